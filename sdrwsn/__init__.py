@@ -1,0 +1,1 @@
+"""Cooperative wireless sensor networks on software-defined radio."""

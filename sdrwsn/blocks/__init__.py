@@ -1,0 +1,1 @@
+"""Streaming blocks that wrap the mathematics."""

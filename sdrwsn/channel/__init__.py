@@ -1,0 +1,1 @@
+"""Models of fading, oscillators and front ends."""

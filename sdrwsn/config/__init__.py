@@ -1,0 +1,1 @@
+"""Flowgraph files: their keys, limits and loading."""

@@ -1,0 +1,1 @@
+"""Joint detection of the sources from all slots and antennas."""

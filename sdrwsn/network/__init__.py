@@ -1,0 +1,1 @@
+"""Whole jobs: from a flowgraph to running nodes and a result."""

@@ -1,0 +1,1 @@
+"""Sources, relays and the destination, as chains of blocks on a radio."""

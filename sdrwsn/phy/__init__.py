@@ -1,0 +1,1 @@
+"""QPSK, pulses, frames and synchronisation, on plain arrays."""

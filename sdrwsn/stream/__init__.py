@@ -1,0 +1,1 @@
+"""The block contract, graphs of blocks, and their ZeroMQ edges."""

@@ -1,0 +1,75 @@
+"""Threads that end together: on the first failure, or on Ctrl-C."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from typing import TypeVar
+
+from sdrwsn._errors import InputError, RunError
+
+T = TypeVar("T")
+
+POLL_SECONDS = 0.05
+"""The longest that any wait goes on without calling `check_stop`."""
+_GRACE_SECONDS = 1.5
+
+_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+
+
+class Stopped(BaseException):
+    """Unwinds a task that was told to stop. Not an Exception, so that no block swallows it."""
+
+
+def check_stop() -> None:
+    """Raise `Stopped` if the calling thread's task has been told to stop."""
+    event = _stop.get()
+    if event is not None and event.is_set():
+        raise Stopped
+
+
+def run_tasks(tasks: Mapping[str, Callable[[], T]]) -> dict[str, T]:
+    """Run each task on a thread of its own, and return their results by name."""
+    stop = threading.Event()
+    finished: queue.SimpleQueue[tuple[str, BaseException | None]] = queue.SimpleQueue()
+    results: dict[str, T] = {}
+
+    def work(name: str) -> None:
+        _stop.set(stop)
+        try:
+            results[name] = tasks[name]()
+        except BaseException as error:
+            finished.put((name, error))
+        else:
+            finished.put((name, None))
+
+    # Daemons, since a thread inside the compiler or a user's block cannot be interrupted.
+    threads = [threading.Thread(target=work, args=(n,), name=n, daemon=True) for n in tasks]
+    try:
+        for thread in threads:
+            thread.start()
+        for _ in threads:
+            name, error = _next_finished(finished)
+            if isinstance(error, InputError):
+                raise error
+            if error is not None:
+                cause = error if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+                raise RunError(f"{name}: {cause}") from error
+    finally:
+        stop.set()
+        deadline = time.monotonic() + _GRACE_SECONDS
+        for thread in threads:
+            if thread.is_alive():
+                thread.join(max(0.0, deadline - time.monotonic()))
+    return {name: results[name] for name in tasks}
+
+
+def _next_finished(finished: "queue.SimpleQueue[T]") -> T:
+    # A signal delivered to another thread does not wake an untimed wait.
+    while True:
+        check_stop()
+        try:
+            return finished.get(timeout=POLL_SECONDS)
+        except queue.Empty:
+            continue

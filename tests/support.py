@@ -1,0 +1,85 @@
+"""Helpers shared by the tests."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sdrwsn.stream.block import Chain, Source
+from sdrwsn.stream.chunk import Chunk
+
+ROOT = Path(__file__).parent.parent
+
+
+def public_data(name):
+    """A public recording kept beside the checkout; the test skips without it."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public recording {name} is not beside this checkout")
+    return path
+
+
+def need_system_package(present, package):
+    """Skip for users who lack a Debian package; fail in CI, which installs it."""
+    if not present:
+        message = f"needs {package}: sudo apt-get install {package}"
+        if os.environ.get("CI") == "true":
+            pytest.fail(message)
+        pytest.skip(message)
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "sdrwsn", *map(str, arguments)]
+
+
+def sdrwsn_cli(*arguments, **options):
+    """Run the command in a process of its own."""
+    return subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=240, check=False, **options
+    )
+
+
+def complex_normal(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def random_qpsk(rng, *shape):
+    return (rng.choice([-1, 1], shape) + 1j * rng.choice([-1, 1], shape)) / np.sqrt(2)
+
+
+class ChunkSource(Source):
+    def __init__(self, chunks):
+        self.chunks = chunks
+
+    def __iter__(self):
+        return iter(self.chunks)
+
+
+def cut(chunks, sizes):
+    """The same stream in pieces whose lengths come from the callable `sizes`."""
+    for chunk in chunks:
+        at = 0
+        while at < len(chunk):
+            size = sizes()
+            yield Chunk(chunk.data[at : at + size], chunk.time + at, chunk.gap and at == 0)
+            at += size
+
+
+def assert_chunk_size_is_irrelevant(block, chunks):
+    """Whole, item by item and in random pieces, `block` gives the same bytes at the same times."""
+
+    def output(pieces):
+        block.reset()
+        result = list(Chain(block).stream(pieces))
+        times = [time for chunk in result for time in range(chunk.time, chunk.end)]
+        return times, b"".join(chunk.data.tobytes() for chunk in result)
+
+    rng = np.random.default_rng(0)
+    longest = max(map(len, chunks))
+    whole = output(chunks)
+    assert whole[0], "the block gave no output to compare"
+    assert output(cut(chunks, lambda: 1)) == whole
+    assert output(cut(chunks, lambda: int(rng.integers(1, longest // 3 + 3)))) == whole
