@@ -1,0 +1,155 @@
+"""Reading the samples of any IQ file, in bounded memory."""
+
+import os
+import weakref
+from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import IO, Any, Self
+
+import numpy as np
+
+from sdrwsn._checks import check_count
+from sdrwsn._errors import InputError
+from sdrwsn._types import Array
+from sdrwsn.iq.formats import find_layout
+from sdrwsn.iq.layout import Dataset, Layout, Segment
+from sdrwsn.iq.sigmf_fields import MAX_INDEX
+from sdrwsn.iq.storage import reading
+
+RATE_HINT = "pass --rate HZ (sample_rate= in Python)"
+
+_PIECE_BYTES = 1 << 20
+
+
+class IqFile:
+    """An open recording, as `open_iq` returns it.
+
+    Attributes:
+        sample_rate: Samples per second, or None if unknown.
+        frequency: The centre frequency in Hz at the start, or None if unknown.
+        channels: The number of channels.
+        samples: The number of samples in each channel.
+        datatype: How samples are stored, by its SigMF name, such as "ci16_le".
+        segments: The stretches between gaps and retunes, each a named tuple
+            (file_start, count, stream_start, frequency, gap).
+        metadata: The SigMF JSON; empty for other formats. Annotations beyond about 16 MiB come
+            as a read-only sequence that decodes them on demand, in place of a list.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.sample_rate: float | None = layout.sample_rate
+        self.frequency: float | None = layout.frequency
+        self.channels: int = layout.channels
+        self.samples: int = layout.samples
+        self.datatype: str = layout.datatype.name
+        self.segments: tuple[Segment, ...] = layout.segments
+        self.metadata: dict[str, Any] = layout.metadata
+        self._layout = layout
+        with ExitStack() as stack, reading(layout.label):
+            self._streams = [stack.enter_context(data.file.open()) for data in layout.datasets]
+            self._closer = weakref.finalize(self, stack.pop_all().close)
+
+    def read(self, count: int | None = None, start: int = 0) -> Array:
+        """`count` samples from `start` on, as complex64 of shape (samples, channels).
+
+        There are fewer where the file ends first. Integers are scaled so that full scale is 1,
+        and real samples have a zero imaginary part. Gaps are not filled: see `segments`.
+        """
+        self._check_readable()
+        start = check_count("start", start, 0, MAX_INDEX)
+        count = self.samples if count is None else check_count("count", count, 0, MAX_INDEX)
+        samples = np.empty((max(0, min(count, self.samples - start)), self.channels), np.complex64)
+        column = 0
+        for dataset, stream in zip(self._layout.datasets, self._streams, strict=True):
+            with reading(dataset.file.label):
+                _fill(samples[:, column : column + dataset.channels], dataset, stream, start)
+            column += dataset.channels
+        return samples
+
+    def chunks(self, size: int = 65536) -> Iterator[Array]:
+        """All samples in order, `size` at a time; the last array may be shorter."""
+        self._check_readable()
+        size = check_count("size", size, 1, MAX_INDEX)
+        return (self.read(size, start) for start in range(0, self.samples, size))
+
+    def verify(self) -> None:
+        """Raise InputError if a stored SHA-512 does not match. Without one, do nothing."""
+        for file, stored in self._layout.checksums:
+            actual = file.sha512()
+            if actual != stored.strip().lower():
+                raise InputError(
+                    f"{file.label}: sha512 mismatch ({actual[:16]}... where the checksum says "
+                    f"{stored[:16]}...); the file was damaged or changed, so restore it"
+                )
+
+    def close(self) -> None:
+        self._closer()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        shape = f"{self.samples} x {self.channels} {self.datatype}"
+        return f"<IqFile {self._layout.label!r}: {shape}, sample_rate={self.sample_rate}>"
+
+    def _check_readable(self) -> None:
+        if not self._closer.alive:
+            raise InputError(f"{self._layout.label}: has been closed; open it again")
+        if not self._layout.datasets:
+            raise InputError(f"{self._layout.label}: is metadata only; put its dataset beside it")
+
+
+def open_iq(
+    path: str | os.PathLike[str],
+    *,
+    datatype: str | None = None,
+    sample_rate: float | None = None,
+    frequency: float | None = None,
+    channels: int | None = None,
+    recording: str | None = None,
+) -> IqFile:
+    """Open a SigMF, raw, WAV or NumPy recording.
+
+    For SigMF, `path` is either file of a pair, their base name, a collection, an archive or a
+    folder; `recording` names one recording where there are several. `datatype` (cu8, cs8, cs16,
+    cf32 or a SigMF name), `sample_rate` and `frequency` in Hz, and the number of interleaved
+    `channels` win over what the file and its name say.
+
+    A cut-off file gives its whole samples and an InputWarning; an unusable one, an InputError.
+    """
+    layout = find_layout(
+        path,
+        datatype=datatype,
+        sample_rate=sample_rate,
+        frequency=frequency,
+        channels=channels,
+        recording=recording,
+    )
+    return IqFile(layout)
+
+
+def require_sample_rate(file: IqFile) -> float:
+    """The file's sample rate, for work that cannot do without it."""
+    if file.sample_rate is None:
+        raise InputError(f"{file._layout.label}: its sample rate is unknown; {RATE_HINT}")
+    return file.sample_rate
+
+
+def _fill(target: Array, dataset: Dataset, stream: IO[bytes], start: int) -> None:
+    step_bytes, run_starts = dataset.step_bytes, dataset.run_starts
+    position, end = start, start + len(target)
+    while position < end:
+        run = bisect_right(run_starts, position) - 1
+        run_end = run_starts[run + 1] if run + 1 < len(run_starts) else end
+        count = min(min(run_end, end) - position, _PIECE_BYTES // step_bytes)
+        stream.seek(dataset.run_bytes[run] + (position - run_starts[run]) * step_bytes)
+        stored = stream.read(count * step_bytes)
+        if len(stored) < count * step_bytes:
+            raise InputError(f"{dataset.file.label}: became shorter while open; open it again")
+        row = position - start
+        target[row : row + count] = dataset.datatype.decode(stored, dataset.channels)
+        position += count

@@ -1,0 +1,142 @@
+"""Stored files and the folders that hold them. Nothing that a file names may leave its folder."""
+
+import hashlib
+import io
+import lzma
+import os
+import stat
+import tarfile
+import warnings
+import zipfile
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from sdrwsn._errors import InputError, InputWarning
+
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
+@contextmanager
+def reading(label: object) -> Iterator[None]:
+    """Report a failure to read as bad input."""
+    try:
+        yield
+    except (OSError, *_DAMAGE) as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"{label}: cannot be read: {error.strerror}") from error
+        raise InputError(f"{label}: is damaged ({error}); fetch or make it again") from error
+
+
+@dataclass(frozen=True)
+class StoredFile:
+    """A file on disk or in an archive. `on_disk` is the file itself or that archive."""
+
+    label: str
+    size_bytes: int
+    open: Callable[[], IO[bytes]]
+    on_disk: Path
+
+    @classmethod
+    def at(cls, path: Path) -> "StoredFile":
+        with reading(path):
+            status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{path}: is not a regular file; save the samples to one first")
+        absolute = path.absolute()
+        return cls(str(path), status.st_size, lambda: absolute.open("rb"), absolute)
+
+    def head(self, count: int) -> bytes:
+        with reading(self.label), self.open() as stream:
+            return stream.read(count)
+
+    def sha512(self) -> str:
+        digest = hashlib.sha512()
+        with reading(self.label), self.open() as stream:
+            while block := stream.read(1 << 20):
+                digest.update(block)
+        return digest.hexdigest()
+
+
+class Window(io.RawIOBase):
+    """`size_bytes` of `stream` from `start_byte`, as a file. It closes `stream` if it `owns` it."""
+
+    def __init__(self, stream: IO[bytes], start_byte: int, size_bytes: int, *, owns: bool) -> None:
+        self._stream, self._start_byte, self._size_bytes = stream, start_byte, size_bytes
+        self._owns = owns
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size_bytes)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        self._stream.seek(self._start_byte + self._position)
+        data = self._stream.read(max(0, min(len(buffer), self._size_bytes - self._position)))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+    def close(self) -> None:
+        if self._owns:
+            self._stream.close()
+        super().close()
+
+
+class Folder(ABC):
+    """A directory or an archive, with files under relative POSIX names."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @abstractmethod
+    def names(self) -> list[str]:
+        """The files among which to look for recordings."""
+
+    @abstractmethod
+    def find(self, name: str) -> StoredFile | None: ...
+
+
+class DiskFolder(Folder):
+    """`named` is the file that the user chose, who thereby vouches for where its link leads."""
+
+    def __init__(self, path: Path, named: Path | None = None) -> None:
+        super().__init__(path)
+        self._named = named
+
+    def names(self) -> list[str]:
+        with reading(self.path):
+            return sorted(entry.name for entry in self.path.iterdir())
+
+    def find(self, name: str) -> StoredFile | None:
+        path = self.path / name
+        if not os.path.lexists(path):
+            return None
+        target = Path(os.path.realpath(path))
+        beside_named = self._named and target.parent == Path(os.path.realpath(self._named)).parent
+        if not beside_named and not target.is_relative_to(os.path.realpath(self.path)):
+            raise InputError(
+                f"{path}: is a link that leads outside its folder; "
+                "name this file itself to follow the link, or put a copy in its place"
+            )
+        return StoredFile.at(path)
+
+
+def stays_inside(name: str) -> bool:
+    """Whether the relative path `name` cannot climb out of a folder, on any system."""
+    path = PurePosixPath(name.replace("\\", "/"))
+    return not path.is_absolute() and ".." not in path.parts and "\0" not in name
