@@ -1,0 +1,218 @@
+"""The commands that work on IQ files."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sdrwsn._errors import InputError
+from sdrwsn.cli.common import Force, Json, print_json, reporting_errors, tell
+
+if TYPE_CHECKING:
+    from sdrwsn.iq.excerpt import Piece
+    from sdrwsn.iq.layout import Layout
+    from sdrwsn.iq.reader import IqFile
+
+_BREAKS_SHOWN = 4
+
+Format = Annotated[
+    str | None,
+    typer.Option(
+        "--format",
+        metavar="F",
+        help="The input's sample type: cu8, cs8, cs16, cf32 or a SigMF datatype.",
+    ),
+]
+Rate = Annotated[
+    float | None, typer.Option("--rate", metavar="HZ", help="The input's sample rate, such as 2e6.")
+]
+Frequency = Annotated[
+    float | None, typer.Option("--frequency", metavar="HZ", help="The input's centre frequency.")
+]
+Channels = Annotated[
+    int | None,
+    typer.Option("--channels", metavar="N", help="How many channels are interleaved in the input."),
+]
+Recording = Annotated[
+    str | None,
+    typer.Option("--recording", metavar="NAME", help="Which recording of an archive or folder."),
+]
+
+
+def info(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A SigMF, raw, WAV or NumPy recording.")
+    ],
+    datatype: Format = None,
+    rate: Rate = None,
+    frequency: Frequency = None,
+    channels: Channels = None,
+    recording: Recording = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="PNG", help="Draw the spectrum and waterfall.")
+    ] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Describe an IQ file, measure its power and check its checksum."""
+    from sdrwsn.iq.formats import find_layout
+    from sdrwsn.iq.reader import IqFile
+    from sdrwsn.iq.summary import summarise
+
+    with reporting_errors():
+        layout = find_layout(
+            file,
+            datatype=datatype,
+            sample_rate=rate,
+            frequency=frequency,
+            channels=channels,
+            recording=recording,
+        )
+        with IqFile(layout) as opened:
+            facts = _plot(layout, opened, plot, force) if plot else summarise(layout, opened)
+        if as_json:
+            print_json(facts)
+        else:
+            for name, text in _describe(facts):
+                print(f"{name:<13}{text}")
+
+
+def convert(
+    source: Annotated[Path, typer.Argument(metavar="IN", help="The recording to read.")],
+    target: Annotated[
+        Path,
+        typer.Argument(
+            metavar="OUT",
+            help="Its suffix sets the format: .sigmf-meta, .sigmf[.gz|.xz|.zip], .wav, "
+            ".cu8, .cs8, .cs16, .cf32 or .raw.",
+        ),
+    ],
+    to: Annotated[
+        str | None,
+        typer.Option(metavar="F", help="The output's sample type; by default the input's."),
+    ] = None,
+    channel: Annotated[
+        list[int] | None, typer.Option(metavar="N", help="Keep this channel, from 0. Repeatable.")
+    ] = None,
+    start: Annotated[int, typer.Option(metavar="N", help="The first input sample to keep.")] = 0,
+    count: Annotated[
+        int | None, typer.Option(metavar="N", help="How many input samples to keep.")
+    ] = None,
+    resample: Annotated[
+        float | None, typer.Option(metavar="HZ", help="The output's sample rate.")
+    ] = None,
+    datatype: Format = None,
+    rate: Rate = None,
+    frequency: Frequency = None,
+    channels: Channels = None,
+    recording: Recording = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Convert an IQ file between SigMF, raw and WAV."""
+    from sdrwsn.iq.convert import convert as write_excerpt
+    from sdrwsn.iq.excerpt import Excerpt
+    from sdrwsn.iq.formats import find_layout
+    from sdrwsn.iq.reader import IqFile
+    from sdrwsn.iq.summary import checksums_match
+
+    with reporting_errors():
+        layout = find_layout(
+            source,
+            datatype=datatype,
+            sample_rate=rate,
+            frequency=frequency,
+            channels=channels,
+            recording=recording,
+        )
+        for key in layout.inferred_from_name:
+            value = layout.datatype.name if key == "datatype" else _hertz(getattr(layout, key))
+            tell(f"{source}: {key.replace('_', ' ')} {value}, from the file name")
+        with IqFile(layout) as opened:
+            excerpt = Excerpt(layout, opened, start=start, count=count, channels=channel or ())
+            if resample is not None:
+                excerpt.resample(resample, _make_resampler)
+            written = write_excerpt(excerpt, target, datatype=to, overwrite=force)
+            # The output has a fresh checksum, which must not hide damage to the input.
+            checksums_match(layout, opened)
+        if as_json:
+            print_json({**written, "path": _printable(written["path"])})
+        else:
+            tell("wrote {path}: {samples} samples x {channels}, {datatype}".format(**written))
+
+
+def _make_resampler(
+    input_rate_hz: float, output_rate_hz: float, channels: int
+) -> "Callable[[Iterable[Piece]], Iterator[Piece]]":
+    from sdrwsn.blocks.resample import Resampler
+    from sdrwsn.stream.block import Chain
+    from sdrwsn.stream.chunk import Chunk
+
+    chain = Chain(Resampler(input_rate_hz, output_rate_hz, channels))
+
+    def resample(pieces: "Iterable[Piece]") -> "Iterator[Piece]":
+        for chunk in chain.stream(Chunk(*piece) for piece in pieces):
+            yield chunk.data, chunk.time, chunk.gap
+
+    return resample
+
+
+def _plot(layout: "Layout", file: "IqFile", path: Path, force: bool) -> dict[str, Any]:
+    """Summarise `file`, and draw it from the same pass."""
+    from sdrwsn.iq.staging import staged
+    from sdrwsn.iq.summary import summarise
+    from sdrwsn.report.spectrum import Spectrogram, save_spectrum
+
+    if path.suffix.lower() != ".png":
+        raise InputError(f"{path}: --plot writes a PNG; give a name that ends in .png")
+    file.read(0)  # Refuses metadata that has no samples.
+    with staged([path], layout, overwrite=force) as folder:
+        spectrogram = Spectrogram(file.samples, file.channels)
+        facts = summarise(layout, file, spectrogram.add)
+        save_spectrum(folder / path.name, spectrogram, file, _printable(Path(layout.label).name))
+    return facts
+
+
+def _describe(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    def origin(key: str) -> str:
+        return " (from the file name)" if key in facts["inferred_from_name"] else ""
+
+    yield "container", facts["container"]
+    yield "datatype", facts["datatype"] + origin("datatype")
+    yield "sample rate", _hertz(facts["sample_rate"]) + origin("sample_rate")
+    yield "frequency", _hertz(facts["frequency"]) + origin("frequency")
+    yield "channels", str(facts["channels"])
+    duration = f" ({facts['seconds']:.6g} s)" if facts["seconds"] else ""
+    yield "samples", f"{facts['samples'] or 'none'}{duration}"
+    if (power := facts["mean_power"]) is not None:
+        level = f" ({10 * math.log10(power):.1f} dBFS)" if power else ""
+        yield "mean power", f"{power:.6g}{level}"
+        yield "peak", f"{facts['peak']:.6g}"
+    gaps = [f"{gap['lost'] or 'some'} lost at sample {gap['at']}" for gap in facts["gaps"]]
+    retunes = [
+        f"to {_hertz(step['frequency'])} at sample {step['at']}" for step in facts["retunes"]
+    ]
+    for name, events in (("gaps", gaps), ("retunes", retunes)):
+        if events:
+            more = ", ..." if len(events) > _BREAKS_SHOWN else ""
+            yield name, f"{len(events)}: {', '.join(events[:_BREAKS_SHOWN])}{more}"
+    if facts["annotations"]:
+        yield "annotations", str(facts["annotations"])
+    if facts["sha512_ok"] is not None:
+        yield "sha512", "matches" if facts["sha512_ok"] else "DOES NOT MATCH"
+
+
+def _hertz(value: float | None) -> str:
+    if value is None:
+        return "unknown"
+    for scale, unit in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")):
+        if abs(value) >= scale:
+            return f"{value / scale:.12g} {unit}"
+    return f"{value:.12g} Hz"
+
+
+def _printable(name: str) -> str:
+    """File names may hold control characters, and bytes that are not text."""
+    return "".join(c if c.isprintable() else "\ufffd" for c in name)
