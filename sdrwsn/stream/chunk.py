@@ -1,6 +1,7 @@
 """What flows along an edge, and the type of an edge."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -37,7 +38,7 @@ class Chunk:
 class Port:
     """The type of a stream: the NumPy dtype and shape of one item."""
 
-    dtype: np.dtype[np.generic]
+    dtype: np.dtype[Any]
     shape: tuple[int, ...]
 
     def __init__(self, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> None:

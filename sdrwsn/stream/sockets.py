@@ -33,7 +33,9 @@ class Socket:
         except zmq.ZMQError as error:
             self.close()
             action = "bind" if bind else "connect to"
-            raise InputError(f"cannot {action} {address!r}: {zmq.strerror(error.errno)}") from None
+            raise InputError(
+                f"cannot {action} {address!r}: {zmq.strerror(error.errno or 0)}"
+            ) from None
         self.address = self.raw.getsockopt_string(zmq.LAST_ENDPOINT) if bind else address
 
     def send(self, frames: Sequence[bytes]) -> None:

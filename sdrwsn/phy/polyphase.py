@@ -1,0 +1,80 @@
+"""FIR filters that can be read between samples."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from sdrwsn._types import Array
+
+_PHASES = 256
+
+
+class PolyphaseFilter:
+    """The real, even impulse `response(offset_samples)`, which is zero beyond `reach` samples.
+
+    Both methods take samples of shape (n, channels) and give (count, channels): the filter's
+    output at positions `start + k * step`. Samples outside the array count as zero.
+    """
+
+    def __init__(self, response: Callable[[Array], Array], reach: int) -> None:
+        self.reach = reach + 1
+        # Row p is for a position p / _PHASES past a sample. Whole vectors of taps are fastest.
+        offsets = np.arange(-(-(2 * reach + 2) // 8) * 8) - reach
+        fractions = np.arange(_PHASES + 1)[:, None] / _PHASES
+        self._table = response(offsets - fractions).astype(np.float32)
+
+    def at(self, samples: Array, start: float, count: int, step: int = 1) -> Array:
+        """For whole steps, in NumPy alone, so that a relay need not load the compiler."""
+        whole = math.floor(start)
+        taps = self._table[round((start - whole) * _PHASES)]
+        span = padded_slice(samples, whole - self.reach + 1, (count - 1) * step + len(taps))
+        parts = np.ascontiguousarray(span, np.complex64).view(np.float32)
+        row, column = parts.strides
+        windows = as_strided(parts, (count, len(taps), parts.shape[1]), (row * step, row, column))
+        return (taps @ windows).view(np.complex64)
+
+    def resample(
+        self, samples: Array, start: float, count: int, step: float, centre: float = 0.0
+    ) -> Array:
+        """For any step, compiled. The passband is moved to `centre` cycles per sample."""
+        from sdrwsn.phy.kernels import polyphase
+
+        first = math.floor(start) - self.reach + 1
+        span = padded_slice(samples, first, math.ceil(count * step) + self._table.shape[1] + 1)
+        span = np.require(span, np.complex64, ["C", "W"])
+        return polyphase(span, self._table, start % 1.0, count, float(step), centre, self.reach - 1)
+
+
+def padded_slice(samples: Array, start: int, count: int) -> Array:
+    """`samples[start : start + count]`, with zeros for what lies outside."""
+    if start >= 0 and start + count <= len(samples):
+        return samples[start : start + count]
+    padded = np.zeros((count, *samples.shape[1:]), samples.dtype)
+    low, high = max(start, 0), min(start + count, len(samples))
+    if low < high:
+        padded[low - start : high - start] = samples[low:high]
+    return padded
+
+
+@cache
+def interpolator() -> PolyphaseFilter:
+    """A Kaiser-windowed sinc, accurate to -55 dB up to 0.4 cycles per sample."""
+    reach, shape = 11, 6.0
+
+    def response(offset: Array) -> Array:
+        taper = np.sqrt(np.maximum(0, 1 - (offset / reach) ** 2))
+        return np.where(taper > 0, np.sinc(offset) * np.i0(shape * taper) / np.i0(shape), 0)
+
+    return PolyphaseFilter(response, reach)
+
+
+def phasor(frequency: float, count: int, phase: float = 0.0) -> Array:
+    """exp(2 pi j (phase + frequency * k)) for k below `count`, as complex64."""
+    # The outer product of two short tables is far cheaper than `count` exponentials.
+    width = math.isqrt(count) + 1
+    ramp = 2j * np.pi * frequency * np.arange(width)
+    coarse = np.exp(ramp * width + 2j * np.pi * (phase % 1)).astype(np.complex64)
+    return np.outer(coarse, np.exp(ramp).astype(np.complex64)).ravel()[:count]
