@@ -1,0 +1,87 @@
+"""The paper's H_d, measured on the air from the pilots that each transmitter inserts itself."""
+
+import numpy as np
+
+from sdrwsn._types import Array
+from sdrwsn.detection.tracker import TrackerChoice
+from sdrwsn.estimation import kernels
+from sdrwsn.phy.pulse import Pulse
+from sdrwsn.phy.sync import offset_bank, offset_grid, peak_position
+
+_SPECTRUM_MEMORY = 0.9
+
+
+class LinkEstimator:
+    """One block of H_d: from one hop's transmitters to one radio's antennas.
+
+    `pilots` has shape (symbols, transmitters). The mean powers are over all bursts measured.
+    """
+
+    def __init__(
+        self, pilots: Array, num_antennas: int, pulse: Pulse, tracker: TrackerChoice, max_cfo: float
+    ) -> None:
+        self._pilots, self._slopes = pilots.astype(complex), pulse.slope(pilots)
+        self._tracker = tracker
+        length, num_transmitters = pilots.shape
+        self._grid = offset_grid(max_cfo + 1 / length if max_cfo else 0, 2 * length)
+        self._bank = offset_bank(np.ones((length, 1)), self._grid)
+        self._spectra = np.zeros((num_transmitters, len(self._grid)))
+        self._offsets = np.zeros(num_transmitters)
+        self.num_bursts = 0
+        self._link_power = np.zeros((num_antennas, num_transmitters))
+        self._noise_power = np.zeros(num_antennas)
+
+    @property
+    def link_power(self) -> Array:
+        """(antennas, transmitters); zero where a link is lost in the noise."""
+        return np.maximum(self._link_power, 0) / max(self.num_bursts, 1)
+
+    @property
+    def noise_power(self) -> Array:
+        return self._noise_power / max(self.num_bursts, 1)
+
+    def measure(self, received: Array, cfo: float) -> None:
+        """Take one burst's pilots, (symbols, antennas). `cfo` is a first guess at their offset."""
+        received = received.astype(complex)
+        if self.num_bursts == 0:
+            self._offsets[:] = cfo
+            for _ in range(3):
+                self._follow_offsets(received)
+        sent, slopes = self._turned()
+        # Pilots are timed by the preamble, which came another way; the slopes take up the error.
+        basis = np.hstack([sent, slopes])
+        gram_inverse = np.linalg.inv(basis.T @ basis.conj())
+        fit = received.T @ basis.conj() @ gram_inverse
+        freedom = len(basis) - basis.shape[1]
+        noise = np.sum(np.abs(received - basis @ fit.T) ** 2, axis=0) / freedom
+        if not noise.all():
+            return
+        count, level = sent.shape[1], np.sqrt(noise)
+        on_time = (received - slopes @ fit[:, count:].T) / level
+        rule, h, p, state = self._tracker.start(
+            fit[:, :count] / level[:, None], gram_inverse[:count, :count], freedom + len(noise)
+        )
+        if rule != kernels.FROZEN:
+            inputs, outputs = (np.ascontiguousarray(x, np.complex64) for x in (sent, on_time))
+            kernels.run(rule, h, p, state, inputs, outputs, np.empty(len(sent), bool))
+        added_by_noise = gram_inverse.diagonal().real[:count]
+        self._link_power += noise[:, None] * (np.abs(h) ** 2 - added_by_noise)
+        self._noise_power += noise
+        self.num_bursts += 1
+        self._follow_offsets(received)
+
+    def _turned(self) -> tuple[Array, Array]:
+        turns = np.exp(2j * np.pi * np.arange(len(self._pilots))[:, None] * self._offsets)
+        return self._pilots * turns, self._slopes * turns
+
+    def _follow_offsets(self, received: Array) -> None:
+        """Each transmitter's offset is the peak of its spectrum, with the others taken out."""
+        if len(self._grid) == 1:
+            return
+        sent = self._turned()[0]
+        gains = np.linalg.lstsq(sent, received)[0]
+        alone = (received - sent @ gains).T + gains[:, :, None] * sent.T[:, None]
+        spectra = np.abs(alone * self._pilots.T.conj()[:, None] @ self._bank) ** 2
+        self._spectra = _SPECTRUM_MEMORY * self._spectra + spectra.sum(axis=1)
+        positions = np.array([peak_position(spectrum) for spectrum in self._spectra])
+        self._offsets = self._grid[0] + (self._grid[1] - self._grid[0]) * positions
