@@ -1,0 +1,178 @@
+"""A checked flowgraph, and the quantities that follow from its keys."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import msgspec
+
+from sdrwsn.config.radios import RadioSpec, resolve
+from sdrwsn.config.schema import Tables
+from sdrwsn.config.topology import DESTINATION, Topology, selects
+from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.pulse import Pulse
+
+_BEACON_SYMBOLS = 64
+_LEAST_CFO_SEARCH = 0.01
+_STRONGEST_SIGNAL_DBFS = -18.0
+
+
+class Flowgraph:
+    """A network, its frames, its channel and its receiver. Make one with `load_flowgraph`.
+
+    Each table is an attribute, as in `flowgraph.channel.snr_db`.
+    """
+
+    def __init__(self, tables: Tables, name: str) -> None:
+        self._tables = tables
+        self.name = name
+        self.network = tables.network
+        self.frame = tables.frame
+        self.channel = tables.channel
+        self.receiver = tables.receiver
+        self.radio = tables.radio
+        self.nodes = tables.nodes
+        self.payload = tables.payload
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key with its value, defaults included. `load_flowgraph` takes it back."""
+        return msgspec.json.decode(msgspec.json.encode(self._tables))
+
+    @cached_property
+    def layout(self) -> Layout:
+        network, frame = self.network, self.frame
+        guard = 16
+        if network.sync == "burst":  # Room for each hop's delay to vary, either way.
+            jitter_s = max(spec.jitter_s for spec in Derived(self).radios.values())
+            symbol_rate = self.radio.sample_rate_hz / frame.samples_per_symbol
+            guard += math.ceil((1 + len(network.relays)) * jitter_s * symbol_rate)
+        largest_group = max((network.sources, *network.relays))
+        return Layout(
+            num_sources=network.sources,
+            relay_groups=network.relays,
+            num_antennas=network.destinations,
+            symbols=frame.symbols,
+            training=frame.training,
+            preamble=frame.preamble,
+            pilots=max(32, 4 * largest_group) if frame.pilots == "auto" else frame.pilots,
+            guard=guard if frame.guard == "auto" else frame.guard,
+            beacon=_BEACON_SYMBOLS if network.sync == "beacon" else 0,
+            relay_delay_cycles=network.relay_delay_cycles,
+            pulse=Pulse(frame.samples_per_symbol, frame.rolloff),
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Flowgraph) and self._tables == other._tables
+
+    def __repr__(self) -> str:
+        sizes = (self.network.sources, *self.network.relays, self.network.destinations)
+        return f"<Flowgraph {self.name!r}: {'-'.join(map(str, sizes))}, {self.network.sync} sync>"
+
+
+class Derived:
+    """What nodes and emulator work out from a flowgraph, kept apart from its public surface."""
+
+    def __init__(self, flowgraph: Flowgraph) -> None:
+        self.flowgraph = flowgraph
+        self.topology = Topology(flowgraph.network)
+
+    @cached_property
+    def radios(self) -> dict[str, RadioSpec]:
+        """Each transmitter's and destination antenna's radio. Narrower names win."""
+        overrides = sorted(self.flowgraph.nodes.items(), key=lambda item: len(item[0]))
+        return {
+            name: resolve([self.flowgraph.radio, *(k for s, k in overrides if selects(s, name))])
+            for name in (*self.topology.transmitters, *self.topology.antennas)
+        }
+
+    def link(self, sender: str, listener: str) -> tuple[float, float | None]:
+        """Path gain in dB and any fixed delay in samples. Later entries win."""
+        gain_db, delay = 0.0, None
+        for link in self.flowgraph.channel.links:
+            if selects(link.sender, sender) and selects(link.listener, listener):
+                gain_db = gain_db if link.gain_db is None else link.gain_db
+                delay = delay if link.delay_samples is None else link.delay_samples
+        return gain_db, delay
+
+    @property
+    def symbol_rate_hz(self) -> float:
+        return self.flowgraph.radio.sample_rate_hz / self.flowgraph.frame.samples_per_symbol
+
+    @property
+    def noise_variance(self) -> float:
+        """Per symbol, against a source's unit energy."""
+        return 10 ** (-self.flowgraph.channel.snr_db / 10)
+
+    @cached_property
+    def max_clock_error(self) -> float:
+        """The most by which two radios' clocks can differ, as a fraction."""
+        if self.flowgraph.network.sync == "shared":
+            return 0.0
+        return 1e-6 * sum(sorted(spec.worst_ppm for spec in self.radios.values())[-2:])
+
+    @property
+    def needed_cfo(self) -> float:
+        """The largest carrier offset that the keys allow, in cycles per symbol."""
+        clocks = self.max_clock_error * self.flowgraph.radio.frequency_hz / self.symbol_rate_hz
+        return clocks + self.flowgraph.channel.source_cfo
+
+    @property
+    def max_cfo(self) -> float:
+        """How far receivers search, in cycles per symbol."""
+        given = self.flowgraph.receiver.max_cfo
+        return max(self.needed_cfo, _LEAST_CFO_SEARCH) if given == "auto" else given
+
+    @property
+    def phase_wander(self) -> float:
+        """Phase noise along the longest path, in radians squared per symbol."""
+        linewidth_hz = max(spec.linewidth_hz for spec in self.radios.values())
+        return 2 * self.flowgraph.layout.num_hops * 2 * math.pi * linewidth_hz / self.symbol_rate_hz
+
+    @property
+    def lead_samples(self) -> int:
+        """How far ahead of the samples it has been given every node hands over its bursts."""
+        layout = self.flowgraph.layout
+        relay_slack = layout.slot_samples if layout.relay_groups else 0
+        return layout.relay_delay_cycles * layout.cycle_samples - relay_slack
+
+    @property
+    def first_cycle(self) -> int:
+        """The cycle in which the sources send their first frame."""
+        network = self.flowgraph.network
+        return network.relay_delay_cycles + network.warmup_cycles * (network.sync == "beacon")
+
+    def duration_samples(self, num_frames: int) -> int:
+        """Long enough for the last frame to arrive by the longest path."""
+        layout, sync = self.flowgraph.layout, self.flowgraph.network.sync
+        cycles: float = self.first_cycle + num_frames
+        if sync != "shared":
+            cycles += 1 + max(spec.start_cycles for spec in self.radios.values())
+        if sync == "beacon" and layout.num_sources > 1:  # Followers count from their own lock.
+            cycles += self.first_cycle
+        nominal = cycles * layout.cycle_samples + layout.pipeline_samples
+        return math.ceil(nominal * (1 + self.max_clock_error))
+
+    @cached_property
+    def amplitude(self) -> float:
+        """What a source's unit-energy symbols are scaled by, against a full scale of 1."""
+        level_dbfs = self.flowgraph.radio.tx_level_dbfs
+        if level_dbfs == "auto":
+            level_dbfs = _STRONGEST_SIGNAL_DBFS - 10 * math.log10(self._strongest_power())
+        return 10 ** (level_dbfs / 20) * math.sqrt(self.flowgraph.frame.samples_per_symbol)
+
+    def _strongest_power(self) -> float:
+        """The greatest mean power that any node sends or hears, against a source's."""
+        topology, gain = self.topology, self.flowgraph.network.relay_gain
+        noise = self.noise_variance * self.flowgraph.frame.samples_per_symbol
+        sending = dict.fromkeys(topology.groups["source"], 1.0)
+        strongest = 1.0
+        for next_group in (*topology.hop_names[1:], None):
+            relays = topology.groups[next_group] if next_group else ()
+            heard = {
+                listener: noise
+                + sum(p * 10 ** (self.link(name, listener)[0] / 10) for name, p in sending.items())
+                for listener in (*relays, *topology.groups[DESTINATION])
+            }
+            sending = {name: 1.0 if gain == "auto" else heard[name] * gain**2 for name in relays}
+            strongest = max(strongest, *heard.values(), *sending.values())
+        return strongest

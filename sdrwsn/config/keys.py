@@ -1,0 +1,92 @@
+"""Checking a document against the schema, with messages that name the key and the remedy."""
+
+import difflib
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any, get_args
+
+import msgspec
+from msgspec import inspect
+
+from sdrwsn._errors import InputError
+from sdrwsn.config.schema import Link, NodeRadio, Table, Tables
+
+
+def to_tables(document: Mapping[str, Any]) -> Tables:
+    version = document.get("version", 1)
+    if isinstance(version, int) and version > 1:
+        raise InputError(f"version is {version}, but this sdrwsn reads version 1; upgrade it")
+    _check_table(document, Tables, "")
+    return msgspec.convert(document, Tables)
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The likeliest of `choices`, or else all of them."""
+    known = list(choices)
+    close = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
+
+
+def _check_table(values: object, table: type[Table], prefix: str) -> None:
+    if not isinstance(values, Mapping):
+        raise InputError(f"{prefix.rstrip('.')} must be a table of keys, not {_shown(values)}")
+    fields = {field.encode_name: field for field in msgspec.structs.fields(table)}
+    for key, value in values.items():
+        if key not in fields:
+            raise InputError(f"unknown key {prefix}{key}; {_remedy(str(key), prefix, fields)}")
+        _check_value(value, fields[key].type, prefix + key)
+    for key, field in fields.items():
+        if field.required and key not in values:
+            raise InputError(f"{prefix}{key} is missing")
+
+
+def _check_value(value: object, kind: Any, name: str) -> None:
+    if isinstance(kind, type) and issubclass(kind, Table):
+        return _check_table(value, kind, f"{name}.")
+    if NodeRadio in get_args(kind) and isinstance(value, Mapping):
+        for node, keys in value.items():
+            _check_table(keys, NodeRadio, f"{name}.{node}.")
+    if name == "channel.links" and isinstance(value, list | tuple):
+        for index, keys in enumerate(value):
+            _check_table(keys, Link, f"{name}[{index}].")
+    try:
+        msgspec.convert(value, kind)
+    except (msgspec.ValidationError, OverflowError):
+        expected = _describe(inspect.type_info(kind))
+        raise InputError(f"{name} must be {expected}, not {_shown(value)}") from None
+    return None
+
+
+def _remedy(key: str, prefix: str, fields: Iterable[str]) -> str:
+    for table in msgspec.structs.fields(Tables):
+        if key in getattr(table.type, "__struct_fields__", ()):
+            return f"did you mean {table.name}.{key}?"
+    return suggestion(prefix + key, [prefix + name for name in fields])
+
+
+def _describe(kind: inspect.Type) -> str:
+    match kind:
+        case inspect.IntType(ge=low, le=None):
+            return f"a whole number from {low}"
+        case inspect.IntType(ge=low, le=high):
+            return f"a whole number from {low} to {high}"
+        case inspect.FloatType(ge=low, le=high):
+            return f"a number from {low:g} to {high:g}"
+        case inspect.LiteralType(values=values):
+            return " or ".join(map(_shown, values))
+        case inspect.UnionType(types=types):
+            return " or ".join(_describe(t) for t in types if not isinstance(t, inspect.NoneType))
+        case inspect.VarTupleType(item_type=item, max_length=most):
+            return f"a list of at most {most} entries, each {_describe(item)}"
+        case inspect.TupleType(item_types=items):
+            return f"a list of {len(items)} entries, each {_describe(items[0])}"
+        case inspect.BoolType():
+            return "true or false"
+        case inspect.StrType():
+            return "text in quotes"
+    return "a table of keys"
+
+
+def _shown(value: object) -> str:
+    text = json.dumps(value, default=str, ensure_ascii=False)
+    return text if len(text) <= 60 else text[:57] + "..."

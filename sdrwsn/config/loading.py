@@ -1,0 +1,153 @@
+"""Reading flowgraphs: by name or path, in any usual encoding, with overrides."""
+
+import codecs
+import copy
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from sdrwsn._errors import InputError
+from sdrwsn.config.flowgraph import Flowgraph
+from sdrwsn.config.keys import suggestion, to_tables
+from sdrwsn.config.rules import check_rules
+
+FlowgraphLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Flowgraph
+
+_MAX_FILE_BYTES = 2**20
+_PACKAGE = Path(__file__).parent.parent
+
+
+def load_flowgraph(
+    flowgraph: FlowgraphLike, overrides: Mapping[str, Any] | None = None
+) -> Flowgraph:
+    """Load a TOML file, a bundled flowgraph by name, or a dict of tables, and check it.
+
+    `overrides` maps dotted keys to values, as `--set` does.
+
+    >>> load_flowgraph("three-hop", {"channel.snr_db": 4}).channel.snr_db
+    4.0
+    """
+    if isinstance(flowgraph, Flowgraph):
+        if not overrides:
+            return flowgraph
+        return build(flowgraph.to_dict(), overrides, flowgraph.name)
+    if isinstance(flowgraph, Mapping):
+        return build(flowgraph, overrides, "flowgraph")
+    path = _locate(os.fspath(flowgraph))
+    document = _read(path)
+    _anchor_paths(document, path.parent)
+    return build(document, overrides, path.stem, label=os.fspath(flowgraph))
+
+
+def build(
+    document: Mapping[str, Any], overrides: Mapping[str, Any] | None, name: str, label: str = ""
+) -> Flowgraph:
+    """Check `document` with `overrides` applied. Errors start with `label`, or else `name`."""
+    merged = copy.deepcopy(dict(document))
+    try:
+        for key, value in (overrides or {}).items():
+            _assign(merged, key, value)
+        flowgraph = Flowgraph(to_tables(merged), name)
+        check_rules(flowgraph)
+    except InputError as error:
+        raise InputError(f"{label or name}: {error}") from None
+    return flowgraph
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """Overrides from `table.key=VALUE` texts. A value that is not TOML is taken as text."""
+    overrides = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not key or not equals:
+            raise InputError(
+                f"--set takes table.key=VALUE, such as channel.snr_db=4, not {setting!r}"
+            )
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            overrides[key] = _number_or_text(text)
+    return overrides
+
+
+def bundled_flowgraphs() -> dict[str, Path]:
+    # Inside the package in a wheel, and beside it in a checkout.
+    folder = _PACKAGE / "flowgraphs"
+    folder = folder if folder.is_dir() else _PACKAGE.parent / "flowgraphs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)  # TOML refuses .5 and 5.
+    except ValueError:
+        return text
+
+
+def _assign(document: dict[str, Any], key: str, value: Any) -> None:
+    *tables, last = key.split(".")
+    for table in tables:
+        document = document.setdefault(table, {})
+        if not isinstance(document, dict):
+            raise InputError(f"cannot set {key}: {table} is not a table")
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    # NumPy's scalars and arrays turn up here from loops over parameters.
+    document[last] = value.tolist() if hasattr(value, "tolist") else value
+
+
+def _locate(name: str) -> Path:
+    path, bundled = Path(name), bundled_flowgraphs()
+    if os.path.exists(name) and not path.is_dir():  # noqa: PTH110 (never raises)
+        return path
+    if found := bundled.get(name.removesuffix(".toml")):
+        return found
+    raise InputError(f"{name}: no such flowgraph file or bundled name; {suggestion(name, bundled)}")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(raw) > _MAX_FILE_BYTES:
+        raise InputError(f"{path}: a flowgraph file may be at most 1 MiB")
+    text = _decode(raw, path).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    return document
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    # A legacy code page is harmless in comments; anywhere else it would be a guess.
+    text = raw.decode(encoding, errors="replace")
+    for number, line in enumerate(text.splitlines(), start=1):
+        if "\ufffd" in line.partition("#")[0]:
+            raise InputError(f"{path}: line {number} is not Unicode text; save the file as UTF-8")
+    return text
+
+
+def _anchor_paths(document: dict[str, Any], folder: Path) -> None:
+    """Paths in a file are relative to that file."""
+
+    def anchored(value: Any) -> Any:
+        return str(folder.absolute() / value) if isinstance(value, str) and value else value
+
+    channel, payload = document.get("channel"), document.get("payload")
+    if isinstance(channel, dict) and "trace" in channel:
+        channel["trace"] = anchored(channel["trace"])
+    if isinstance(payload, dict) and isinstance(payload.get("files"), list):
+        payload["files"] = [anchored(file) for file in payload["files"]]

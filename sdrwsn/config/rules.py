@@ -1,0 +1,191 @@
+"""Rules that span keys: networks that cannot work are refused, with the reason."""
+
+import warnings
+from collections.abc import Iterator
+
+from sdrwsn._errors import InputError, InputWarning
+from sdrwsn.config.flowgraph import Derived, Flowgraph
+from sdrwsn.config.keys import suggestion
+from sdrwsn.config.topology import selects
+from sdrwsn.phy.packet import OVERHEAD_BYTES
+
+_MAX_NODES = 128
+_MAX_SAMPLES_IN_FLIGHT = 50_000_000
+_MAX_CFO = 0.15
+_MAX_PATH_DELAY_SYMBOLS = 3
+_LEAST_AMPLITUDE = 1e-12
+
+
+def check_rules(flowgraph: Flowgraph) -> None:
+    derived = Derived(flowgraph)
+    for rules in (_sizes, _names, _sync_mode, _channel, _receiver):
+        for problem in rules(flowgraph, derived):
+            raise InputError(problem)
+    channel = flowgraph.channel
+    if bool(channel.doppler) != (channel.fading == "clarke"):
+        message = (
+            f'channel.doppler is {channel.doppler:g} with channel.fading = "{channel.fading}"; '
+            'the channel moves within a frame only with "clarke" and a doppler above 0'
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _sizes(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
+    layout = flowgraph.layout
+    num_nodes = sum(layout.transmitters) + layout.num_antennas
+    if num_nodes > _MAX_NODES:
+        yield f"network.relays makes {num_nodes} nodes in all; the limit is {_MAX_NODES}"
+    if layout.payload_bytes < 1:
+        yield (
+            f"frame.symbols ({layout.symbols}) must exceed frame.training ({layout.training}) by "
+            f"at least {4 * (OVERHEAD_BYTES + 1)}, to hold the header, the CRC and a payload"
+        )
+    if layout.training < 2 * layout.num_sources + 4:
+        yield (
+            f"frame.training must be at least {2 * layout.num_sources + 4} to tell "
+            f"{layout.num_sources} source(s) apart, not {layout.training}"
+        )
+    needed = max(layout.num_branches + layout.num_sources + 8, 32)
+    if layout.preamble + layout.training < needed:
+        yield (
+            f"frame.preamble plus frame.training must be at least {needed} to find frames and "
+            f"measure the noise on {layout.num_branches} branches (hops times antennas)"
+        )
+    if layout.pilots < (needed := 2 * max(layout.transmitters) + 8):
+        yield f"frame.pilots must be at least {needed} for a group of {max(layout.transmitters)}"
+    in_flight = num_nodes * (layout.relay_delay_cycles + 1) * layout.cycle_samples
+    if in_flight > _MAX_SAMPLES_IN_FLIGHT:
+        yield (
+            f"this network would hold {in_flight:,} samples in flight; the limit is "
+            f"{_MAX_SAMPLES_IN_FLIGHT:,}. Lower frame.symbols, network.relay_delay_cycles or "
+            "network.relays"
+        )
+    if len(flowgraph.payload.files) > layout.num_sources:
+        yield (
+            f"payload.files names {len(flowgraph.payload.files)} files, but network.sources is "
+            f"{layout.num_sources}"
+        )
+
+
+def _names(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
+    topology = derived.topology
+    named = [(f"nodes.{name}", name) for name in flowgraph.nodes]
+    for index, link in enumerate(flowgraph.channel.links):
+        named.append((f"channel.links[{index}].from", link.sender))
+        named.append((f"channel.links[{index}].to", link.listener))
+    for key, name in named:
+        if name not in topology.selectors:
+            yield f"{key}: there is no node {name!r}; {suggestion(name, topology.selectors)}"
+    for index, link in enumerate(flowgraph.channel.links):
+        if not any(
+            selects(link.listener, listener)
+            for sender in topology.transmitters.values()
+            if selects(link.sender, sender.name)
+            for group in topology.audiences(sender)
+            for listener in topology.groups[group]
+        ):
+            yield (
+                f"channel.links[{index}]: {link.listener} does not hear {link.sender}; a relay "
+                "group hears only the group before it"
+            )
+    if not flowgraph.network.separate_destinations:
+        for antenna in topology.antennas:
+            if antenna in flowgraph.nodes and len(topology.antennas) > 1:
+                yield (
+                    f"nodes.{antenna}: the antennas share one radio; use nodes.destination, or "
+                    "set network.separate_destinations = true"
+                )
+
+
+def _sync_mode(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
+    network, layout = flowgraph.network, flowgraph.layout
+    mode = f'network.sync = "{network.sync}"'
+    if network.sync == "burst" and max(layout.transmitters) > 1:
+        yield (
+            f"{mode} allows one transmitter per slot, since radios without timestamps cannot send "
+            'together; use network.sources = 1 and network.relays of 1 each, or "beacon"'
+        )
+    for name, spec in derived.radios.items():
+        sends = name in derived.topology.transmitters
+        if sends and not spec.transmits:
+            yield f'{name} must transmit, which a radio of preset "{spec.preset}" cannot'
+        if not spec.keeps_time and network.sync != "burst" and sends:
+            yield f'{mode} needs timed sending, which {name} ("{spec.preset}") lacks; use "burst"'
+        if not spec.keeps_time and network.sync == "shared":
+            yield f'{mode} needs a 10 MHz and PPS input, which {name} ("{spec.preset}") lacks'
+        if spec.off_cycles[0] > spec.off_cycles[1]:
+            yield f"off_cycles of {name} must be [first, after last], not {list(spec.off_cycles)}"
+    if network.sync == "shared":
+        tables = {"radio": flowgraph.radio} | {f"nodes.{n}": k for n, k in flowgraph.nodes.items()}
+        for table, keys in tables.items():
+            if keys.ppm or keys.exact_ppm:
+                yield (
+                    f"{table}.{'ppm' if keys.ppm else 'exact_ppm'} describes free-running radios, "
+                    f'but {mode} locks them to one reference; use "beacon" or "burst"'
+                )
+    if network.sync == "burst" and layout.relay_groups:
+        jitter_s = sum(derived.radios[name].jitter_s for name in derived.topology.transmitters)
+        if (needed := jitter_s * derived.symbol_rate_hz) > layout.guard:
+            yield f"frame.guard must be over {needed:.0f}, or radio.jitter_s lets bursts collide"
+    if derived.needed_cfo > _MAX_CFO:
+        yield (
+            f"radio.ppm and channel.source_cfo allow offsets of {derived.needed_cfo:.3f} cycles "
+            f"per symbol; the limit is {_MAX_CFO}. Raise radio.sample_rate_hz or lower "
+            "radio.frequency_hz"
+        )
+    drift_symbols = derived.max_clock_error * layout.burst_symbols
+    if network.sync == "beacon" and drift_symbols > 0.2:
+        yield (
+            f"with {mode}, clocks this poor slip {drift_symbols:.2f} symbols within a frame; the "
+            "limit is 0.2. Lower frame.symbols or radio.ppm"
+        )
+    drift_symbols = derived.max_clock_error * layout.cycle_samples / layout.pulse.samples_per_symbol
+    if network.sync == "beacon" and drift_symbols > 1:
+        yield (
+            f"with {mode}, clocks this poor slip {drift_symbols:.1f} symbols between beacons; the "
+            "limit is 1. Lower frame.symbols, frame.guard or radio.ppm"
+        )
+
+
+def _channel(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
+    channel, layout, topology = flowgraph.channel, flowgraph.layout, derived.topology
+    delay = max([channel.max_delay_samples, *(link.delay_samples or 0 for link in channel.links)])
+    limit = _MAX_PATH_DELAY_SYMBOLS * layout.pulse.samples_per_symbol / layout.num_hops
+    if delay > limit:
+        yield (
+            f"channel.max_delay_samples and delay_samples may be at most {limit:g} with "
+            f"{layout.num_hops} hop(s), not {delay:g}"
+        )
+    if derived.amplitude < _LEAST_AMPLITUDE:
+        yield 'network.relay_gain makes the signal grow past any radio\'s range; try "auto"'
+    if channel.fading != "trace":
+        return
+    if not channel.trace:
+        yield 'channel.fading = "trace" needs channel.trace, the path of a .npy file'
+    if channel.trace_from not in topology.hop_names:
+        yield f"channel.trace_from must be a group: {suggestion('', topology.hop_names)}"
+    audiences = topology.audiences(topology.transmitters[f"{channel.trace_from}-1"])
+    audiences = tuple(group for group in audiences if group != "source")
+    if channel.trace_to not in audiences:
+        yield f"channel.trace_to must hear {channel.trace_from}: {suggestion('', audiences)}"
+
+
+def _receiver(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
+    layout = flowgraph.layout
+    if flowgraph.receiver.detector == "zf" and layout.num_sources > layout.num_branches:
+        yield (
+            f'receiver.detector = "zf" cannot separate {layout.num_sources} sources on '
+            f"{layout.num_branches} branch(es); raise network.destinations"
+        )
+    if flowgraph.receiver.estimator == "perfect" and not has_exact_truth(derived):
+        yield (
+            'receiver.estimator = "perfect" needs a channel that one matrix describes: '
+            'network.sync = "shared", with no delays, multipath or phase noise'
+        )
+
+
+def has_exact_truth(derived: Derived) -> bool:
+    channel = derived.flowgraph.channel
+    delayed = channel.max_delay_samples or any(link.delay_samples for link in channel.links)
+    shared = derived.flowgraph.network.sync == "shared"
+    return shared and not delayed and channel.multipath_db is None and not derived.phase_wander

@@ -1,0 +1,106 @@
+"""The keys of a flowgraph file, with their defaults and limits. See docs/flowgraphs.md."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+Auto = Literal["auto"]
+
+
+class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    pass
+
+
+class Network(Table, frozen=True):
+    sources: Annotated[int, Meta(ge=1, le=16)] = 1
+    relays: Annotated[tuple[Annotated[int, Meta(ge=1, le=64)], ...], Meta(max_length=7)] = ()
+    destinations: Annotated[int, Meta(ge=1, le=16)] = 1
+    relay_gain: Annotated[float, Meta(ge=0.001, le=1000)] | Auto = 1.0
+    sync: Literal["shared", "beacon", "burst"] = "shared"
+    relay_delay_cycles: Annotated[int, Meta(ge=1, le=64)] = 4
+    warmup_cycles: Annotated[int, Meta(ge=1, le=10_000)] = 12
+    separate_destinations: bool = False
+
+
+class Frame(Table, frozen=True):
+    symbols: Annotated[int, Meta(ge=52, le=65_536)] = 1000
+    training: Annotated[int, Meta(ge=4, le=4096)] = 100
+    preamble: Annotated[int, Meta(ge=16, le=1024)] = 32
+    pilots: Annotated[int, Meta(ge=16, le=1024)] | Auto = "auto"
+    guard: Annotated[int, Meta(ge=8, le=100_000)] | Auto = "auto"
+    samples_per_symbol: Annotated[int, Meta(ge=2, le=16)] = 2
+    rolloff: Annotated[float, Meta(ge=0.1, le=1)] = 0.35
+
+
+class Link(Table, frozen=True, rename={"sender": "from", "listener": "to"}):
+    sender: str
+    listener: str
+    gain_db: Annotated[float, Meta(ge=-200, le=60)] | None = None
+    delay_samples: Annotated[float, Meta(ge=0, le=16)] | None = None
+
+
+class Channel(Table, frozen=True):
+    snr_db: Annotated[float, Meta(ge=-30, le=100)] = 10.0
+    fading: Literal["block", "clarke", "none", "trace"] = "block"
+    doppler: Annotated[float, Meta(ge=0, le=0.01)] = 0.0
+    source_cfo: Annotated[float, Meta(ge=0, le=0.1)] = 0.0
+    max_delay_samples: Annotated[float, Meta(ge=0, le=16)] = 0.0
+    multipath_db: Annotated[float, Meta(ge=-100, le=0)] | None = None
+    trace: str | None = None
+    trace_rate_hz: Annotated[float, Meta(ge=1e-6, le=1e6)] | None = None
+    trace_from: str = "source"
+    trace_to: str = "destination"
+    links: Annotated[tuple[Link, ...], Meta(max_length=4096)] = ()
+
+
+class ReceiverKeys(Table, frozen=True):
+    estimator: Literal["beacon", "sm-nlms", "nlms", "rls", "ls", "mmse", "perfect"] = "beacon"
+    detector: Literal["mmse", "zf"] = "mmse"
+    passes: Literal[1] = 1
+    bound: Annotated[float, Meta(ge=0, le=1e6)] | Literal["auto", "varying"] = "auto"
+    noise_probability: Annotated[float, Meta(ge=1e-9, le=0.999)] = 0.003
+    alpha: Annotated[float, Meta(ge=0, le=1000)] = 1.5
+    beta: Annotated[float, Meta(ge=0, le=1)] = 0.01
+    step: Annotated[float, Meta(ge=1e-6, le=1)] = 0.02
+    forgetting: Annotated[float, Meta(ge=0.5, le=1)] = 0.995
+    max_cfo: Annotated[float, Meta(ge=0, le=0.15)] | Auto = "auto"
+
+
+class NodeRadio(Table, frozen=True):
+    """One node's radio. A key left unset falls back to `[radio]`, and then to the preset."""
+
+    preset: Literal["ideal", "usrp", "pluto", "rtl"] | None = None
+    ppm: Annotated[float, Meta(ge=0, le=200)] | None = None
+    exact_ppm: Annotated[float, Meta(ge=-200, le=200)] | None = None
+    start_cycles: Annotated[float, Meta(ge=0, le=1000)] | None = None
+    jitter_s: Annotated[float, Meta(ge=0, le=0.1)] | None = None
+    linewidth_hz: Annotated[float, Meta(ge=0, le=1000)] | None = None
+    dc_dbfs: Annotated[float, Meta(ge=-200, le=0)] | None = None
+    iq_gain_db: Annotated[float, Meta(ge=-6, le=6)] | None = None
+    iq_phase_deg: Annotated[float, Meta(ge=-30, le=30)] | None = None
+    clip_dbfs: Annotated[float, Meta(ge=-100, le=0)] | None = None
+    adc_bits: Annotated[int, Meta(ge=2, le=24)] | None = None
+    losses_per_s: Annotated[float, Meta(ge=0, le=1000)] | None = None
+    loss_samples: Annotated[int, Meta(ge=1, le=10_000_000)] | None = None
+    off_cycles: tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]] | None = None
+
+
+class RadioKeys(NodeRadio, frozen=True):
+    sample_rate_hz: Annotated[float, Meta(ge=1e3, le=1e9)] = 1e6
+    frequency_hz: Annotated[float, Meta(ge=1e5, le=1e11)] = 915e6
+    tx_level_dbfs: Annotated[float, Meta(ge=-150, le=-3)] | Auto = "auto"
+
+
+class Payload(Table, frozen=True):
+    files: Annotated[tuple[str, ...], Meta(max_length=16)] = ()
+
+
+class Tables(Table, frozen=True):
+    version: Literal[1] = 1
+    network: Network = Network()
+    frame: Frame = Frame()
+    channel: Channel = Channel()
+    receiver: ReceiverKeys = ReceiverKeys()
+    radio: RadioKeys = RadioKeys()
+    nodes: dict[str, NodeRadio] = {}
+    payload: Payload = Payload()
