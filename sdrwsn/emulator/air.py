@@ -1,0 +1,130 @@
+"""The shared channel on virtual time: bursts in, every node's samples out. No sockets here."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from sdrwsn._types import Array
+from sdrwsn.channel.kernels import superpose
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.topology import DESTINATION
+from sdrwsn.emulator.radios import EmulatedRadio, SampleLoss
+from sdrwsn.emulator.world import ECHO_DELAY_SAMPLES, Fan, World
+from sdrwsn.phy.polyphase import interpolator
+from sdrwsn.stream.chunk import Chunk, Port
+
+_HISTORY_SAMPLES = 32
+
+
+class _Medium:
+    """The sum of all bursts at one group's antennas, from true time `start` on."""
+
+    def __init__(self, num_listeners: int) -> None:
+        self.samples = np.zeros((num_listeners, 0), np.complex64)
+        self.start = self._needed_from = 0
+
+    def reserve(self, end: int) -> None:
+        if end > self.start + self.samples.shape[1]:
+            kept = self.samples[:, self._needed_from - self.start :]
+            self.start = self._needed_from
+            self.samples = np.zeros((len(kept), 2 * (end - self.start)), np.complex64)
+            self.samples[:, : kept.shape[1]] = kept
+
+    def release(self, before: int) -> None:
+        self._needed_from = max(self._needed_from, before)
+
+
+class Air:
+    def __init__(self, derived: Derived, seed: int) -> None:
+        self._topology = topology = derived.topology
+        self._cycle_samples = derived.flowgraph.layout.cycle_samples
+        self._world = world = World(derived, seed)
+        self._radios = {name: EmulatedRadio(derived, world, name) for name in derived.radios}
+        heard = {group for fans in world.fans.values() for group in fans}
+        self._media = {group: _Medium(len(topology.groups[group])) for group in sorted(heard)}
+        self._antennas: dict[str, tuple[str, ...]] = {
+            name: (name,) for name in topology.transmitters
+        }
+        self._antennas[DESTINATION] = topology.antennas
+        self._losses = {
+            node: SampleLoss(derived, world.label("loss", node), antennas[0])
+            for node, antennas in self._antennas.items()
+        }
+        self._places = {
+            name: (group, row)
+            for group, names in topology.groups.items()
+            for row, name in enumerate(names)
+        }
+        self._delivered = dict.fromkeys(self._antennas, 0)
+        self.time = 0
+        """True time up to which the air has been heard."""
+        self.late_bursts: Counter[str] = Counter()
+
+    def transmit(self, node: str, burst: Chunk) -> None:
+        """Put `burst`, of shape (n, 1) and in the node's own time, on the air."""
+        local_time = burst.time + self._losses[node].uncounted
+        sent = self._radios[node].send(np.array(burst.data[:, 0]), local_time)
+        if sent is None:
+            return
+        if sent.time < self.time:
+            self.late_bursts[node] += 1
+            return
+        cycle = (sent.time + len(sent) // 2) // self._cycle_samples
+        for group, fan in self._world.fans[node].items():
+            self._spread(sent, cycle, fan, self._media[group])
+
+    def advance(self, time: int) -> dict[str, list[Chunk]]:
+        """Move on to true `time`, and give what each node has received meanwhile."""
+        self.time = time
+        for medium in self._media.values():
+            medium.reserve(time)
+        received = {node: self._receive(node) for node in self._antennas}
+        oldest = dict.fromkeys(self._media, time)
+        for node, antennas in self._antennas.items():
+            for antenna in antennas:
+                unheard = self._radios[antenna].oscillator.to_true(self._delivered[node])
+                if (group := self._places[antenna][0]) in oldest:
+                    oldest[group] = min(oldest[group], math.floor(unheard))
+        for group, medium in self._media.items():
+            medium.release(oldest[group] - _HISTORY_SAMPLES)
+        return received
+
+    def _spread(self, sent: Chunk, cycle: int, fan: Fan, medium: _Medium) -> None:
+        dispersive = fan.delays.any() or fan.echoes.any()
+        length = len(sent) + (math.ceil(fan.delays.max() + ECHO_DELAY_SAMPLES) if dispersive else 0)
+        num_pieces = max(1, math.ceil(length / fan.fading.knot_samples))
+        gains = fan.gains(sent.time + length / num_pieces * np.arange(num_pieces + 1), cycle)
+        gains = gains.astype(np.complex64)
+        medium.reserve(sent.time + length)
+        first = sent.time - medium.start
+        if not dispersive:
+            superpose(medium.samples, first, sent.data, gains)
+            return
+        for row, (delay, echo) in enumerate(zip(fan.delays, fan.echoes, strict=True)):
+            arrived = _delayed(sent.data, delay, length)
+            if echo:
+                arrived += np.complex64(echo) * _delayed(
+                    sent.data, delay + ECHO_DELAY_SAMPLES, length
+                )
+            superpose(medium.samples[row : row + 1], first, arrived, gains[:, [row]].copy())
+
+    def _receive(self, node: str) -> list[Chunk]:
+        antennas, first = self._antennas[node], self._delivered[node]
+        count = min(self._radios[name].heard_until(self.time) for name in antennas) - first
+        if count <= 0:
+            return []
+        self._delivered[node] += count
+        samples = Port.iq(self._topology.num_channels(node)).empty(count)
+        if samples.shape[1] == 0:
+            return [Chunk(samples, first)]
+        for column, name in enumerate(antennas):
+            group, row = self._places[name]
+            medium = self._media[group]
+            heard = self._radios[name].receive(medium.samples[row], medium.start, first, count)
+            samples[:, column] = heard
+        return list(self._losses[node].apply(Chunk(samples, first)))
+
+
+def _delayed(samples: Array, delay: float, length: int) -> Array:
+    return interpolator().resample(samples[:, None], -delay, length, 1.0)[:, 0]
