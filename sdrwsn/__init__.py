@@ -1,1 +1,102 @@
-"""Cooperative wireless sensor networks on software-defined radio."""
+"""Cooperative wireless sensor networks on software-defined radio.
+
+The names in `__all__`, and `sdrwsn.testing`, are the public interface. The subpackages are private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+# Names are loaded on first use, so that a relay or `--help` does not wait for Numba or Matplotlib.
+_MODULES = {
+    "_errors": ("InputError", "InputWarning", "RunError"),
+    "_version": ("__version__",),
+    "blocks.receive": ("Deframer",),
+    "blocks.records": ("payload_of",),
+    "blocks.relay": ("Amplifier", "Forwarder", "Limiter", "SlotGate"),
+    "blocks.resample": ("Resampler",),
+    "blocks.stacker": ("SlotStacker",),
+    "blocks.synchroniser": ("BurstGate", "Synchroniser"),
+    "blocks.taps": ("Tap",),
+    "blocks.transmit": ("BurstStream", "Framer", "Modulator", "PacketSource", "PulseShaper"),
+    "config.flowgraph": ("Flowgraph",),
+    "config.loading": ("load_flowgraph",),
+    "detection.linear": ("linear_detector",),
+    "estimation.adaptive": ("NLMS", "RLS", "SMNLMS", "Beacon"),
+    "estimation.batch": ("MMSE", "LeastSquares"),
+    "estimation.bounds": ("AutoBound", "VaryingBound"),
+    "iq.reader": ("IqFile", "open_iq"),
+    "network.result": ("Result",),
+    "network.running": ("run",),
+    "nodes.destination": ("Detector", "Receiver"),
+    "phy.pulse": ("Pulse",),
+    "phy.qpsk": ("qpsk_demodulate", "qpsk_modulate"),
+    "phy.sync": ("Correlator",),
+    "report.plots": ("plot",),
+    "stream.block": ("Block", "Chain", "Source"),
+    "stream.chunk": ("Chunk", "Port"),
+    "stream.edges": ("ZmqSink", "ZmqSource"),
+    "stream.graph": ("Graph",),
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+
+__all__ = sorted(_HOMES)
+
+if TYPE_CHECKING:
+    from sdrwsn._errors import (
+        InputError as InputError,
+        InputWarning as InputWarning,
+        RunError as RunError,
+    )
+    from sdrwsn._version import __version__ as __version__
+    from sdrwsn.blocks.receive import Deframer as Deframer
+    from sdrwsn.blocks.records import payload_of as payload_of
+    from sdrwsn.blocks.relay import (
+        Amplifier as Amplifier,
+        Forwarder as Forwarder,
+        Limiter as Limiter,
+        SlotGate as SlotGate,
+    )
+    from sdrwsn.blocks.resample import Resampler as Resampler
+    from sdrwsn.blocks.stacker import SlotStacker as SlotStacker
+    from sdrwsn.blocks.synchroniser import BurstGate as BurstGate, Synchroniser as Synchroniser
+    from sdrwsn.blocks.taps import Tap as Tap
+    from sdrwsn.blocks.transmit import (
+        BurstStream as BurstStream,
+        Framer as Framer,
+        Modulator as Modulator,
+        PacketSource as PacketSource,
+        PulseShaper as PulseShaper,
+    )
+    from sdrwsn.config.flowgraph import Flowgraph as Flowgraph
+    from sdrwsn.config.loading import load_flowgraph as load_flowgraph
+    from sdrwsn.detection.linear import linear_detector as linear_detector
+    from sdrwsn.estimation.adaptive import (
+        NLMS as NLMS,
+        RLS as RLS,
+        SMNLMS as SMNLMS,
+        Beacon as Beacon,
+    )
+    from sdrwsn.estimation.batch import MMSE as MMSE, LeastSquares as LeastSquares
+    from sdrwsn.estimation.bounds import AutoBound as AutoBound, VaryingBound as VaryingBound
+    from sdrwsn.iq.reader import IqFile as IqFile, open_iq as open_iq
+    from sdrwsn.network.result import Result as Result
+    from sdrwsn.network.running import run as run
+    from sdrwsn.nodes.destination import Detector as Detector, Receiver as Receiver
+    from sdrwsn.phy.pulse import Pulse as Pulse
+    from sdrwsn.phy.qpsk import qpsk_demodulate as qpsk_demodulate, qpsk_modulate as qpsk_modulate
+    from sdrwsn.phy.sync import Correlator as Correlator
+    from sdrwsn.report.plots import plot as plot
+    from sdrwsn.stream.block import Block as Block, Chain as Chain, Source as Source
+    from sdrwsn.stream.chunk import Chunk as Chunk, Port as Port
+    from sdrwsn.stream.edges import ZmqSink as ZmqSink, ZmqSource as ZmqSource
+    from sdrwsn.stream.graph import Graph as Graph
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'sdrwsn' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"sdrwsn.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __all__

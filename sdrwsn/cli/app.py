@@ -1,6 +1,15 @@
 """The command line. Commands import what they need when called, so that --help is quick."""
 
+import os
+import signal
+import sys
+import threading
+from typing import Annotated
+
 import typer
+
+from sdrwsn._version import __version__
+from sdrwsn.cli import files, network
 
 app = typer.Typer(
     help="Cooperative wireless sensor networks on software-defined radio.",
@@ -9,12 +18,32 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+for command in (network.run, files.info, files.convert):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"sdrwsn {__version__}")
+        raise typer.Exit
 
 
 @app.callback()
-def _options() -> None:
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
     pass
 
 
 def main() -> None:
-    app(prog_name="sdrwsn")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="sdrwsn")
+    except SystemExit as ending:
+        # A thread still inside the compiler would hold up, or crash, an orderly exit.
+        if ending.code and threading.active_count() > 1:
+            sys.stdout.flush()
+            os._exit(ending.code if isinstance(ending.code, int) else 1)
+        raise

@@ -1,0 +1,183 @@
+"""Finding one radio's slots in its IQ: where each burst starts, and which hop sent it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sdrwsn._types import Array
+from sdrwsn.phy.dc import DcTracker
+from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.sync import Correlator, Peak
+from sdrwsn.stream.buffer import SampleBuffer
+
+_MAX_WORD_SYMBOLS = 256
+_SEARCH_SYMBOLS = 1536
+_GATE_SYMBOLS = 3
+# Noise passes the gate in about one slot in a million.
+_GATE_SURPRISE = 16.0
+_GRID_GAIN = 0.25
+_SURE_OF_HOP = 20.0
+_HOP_RECHECK_SLOTS = 47
+
+
+class Slot(NamedTuple):
+    time: float
+    """Where the burst starts."""
+    hop: int
+    heard: bool
+    cfo: float
+    samples: Array
+    """The burst with some margin, less any DC offset."""
+    starts: Array
+    """For each antenna, where the burst starts within `samples`."""
+    damaged: bool
+    epoch: int
+
+
+class SlotFinder:
+    """Searches for the sources' known symbols, which every hop's burst carries.
+
+    With `on_grid`, slots are known to follow each other: after one is found the rest are only
+    checked where they should be, and are given whether heard or not. The search resumes after a
+    whole cycle of silence. Positions here are those of the preamble's first symbol.
+    """
+
+    def __init__(self, layout: Layout, antennas: slice, max_cfo: float, on_grid: bool) -> None:
+        self._layout, self._antennas, self._on_grid = layout, antennas, on_grid
+        pulse = layout.pulse
+        word = layout.known_symbols[:_MAX_WORD_SYMBOLS]
+        self._gate = Correlator(word, pulse, max_cfo=max_cfo)
+        # The search's cost is its word's length times the range of offsets.
+        shorter = max(64, 8 * layout.num_sources, round(3 / max_cfo) if max_cfo else len(word))
+        self._searcher = Correlator(word[:shorter], pulse, max_cfo=max_cfo)
+        self._hop_words = [Correlator(p, pulse, max_cfo=max_cfo) for p in layout.pilot_symbols]
+        self._lead = layout.symbol_offset(layout.preamble_index)
+        self._margin = 8 * pulse.samples_per_symbol + 2 * pulse.matched_filter.reach
+        self._search_count = min(
+            layout.slot_samples // 2,
+            _SEARCH_SYMBOLS * pulse.samples_per_symbol - self._searcher.window(0, 0)[1],
+        )
+        self._hold_slots = layout.pipeline_samples // layout.slot_samples + 8 * layout.num_hops
+        self._dc = DcTracker(pulse.samples_per_symbol)
+        self._search_from = -math.inf
+        self._expected: float | None = None
+        self._misses = self._unchecked_slots = 0
+        self._hop_evidence = np.zeros(layout.num_hops)
+        self._cfo = 0.0
+
+    @property
+    def position(self) -> float:
+        """The earliest place at which the next step may find a burst."""
+        return self._search_from if self._expected is None or self._searching else self._expected
+
+    @property
+    def needed_from(self) -> float:
+        return min(self._search_from, self.position) - self._lead - self._margin
+
+    @property
+    def needed_until(self) -> float:
+        latest = self.position + self._search_count * self._searching
+        return latest - self._lead + self._layout.burst_samples + self._margin
+
+    def can_finish(self, buffer: SampleBuffer) -> bool:
+        """Whether a whole burst could still lie in a stream that has ended."""
+        return self._last_symbol(self.position) < buffer.end
+
+    def step(self, buffer: SampleBuffer) -> Slot | None:
+        if self._search_from == -math.inf:
+            self._search_from = buffer.origin or 0
+            return None
+        if self._expected is None or self._searching:
+            return self._search(buffer)
+        peak = self._measure(self._gate, buffer, self._expected)
+        if peak.surprise > _GATE_SURPRISE:
+            self._expected += _GRID_GAIN * (peak.time - self._expected)
+            return self._take(buffer, peak.time, peak)
+        return self._take(buffer, self._expected, None)
+
+    @property
+    def _searching(self) -> bool:
+        if self._expected is None:
+            return True
+        return self._misses >= self._layout.num_hops and self._search_from < self._expected
+
+    def _last_symbol(self, position: float) -> float:
+        layout = self._layout
+        return position + (layout.preamble + layout.symbols - 1) * layout.pulse.samples_per_symbol
+
+    def _search(self, buffer: SampleBuffer) -> Slot | None:
+        first = round(self._search_from)
+        start, length = self._searcher.window(first, self._search_count)
+        if self._expected is None and (resume := buffer.next_sample(start)) > start + length:
+            self._search_from = resume
+            return None
+        samples = buffer.read(start, length)[:, self._antennas]
+        found = self._searcher.search(samples, first - start, self._search_count)
+        self._search_from = first + self._search_count
+        if found is None or self._last_symbol(start + found.time) >= buffer.end:
+            return None
+        peak = self._measure(self._gate, buffer, start + found.time)
+        self._join_grid(peak.time)
+        return self._take(buffer, peak.time, peak)
+
+    def _join_grid(self, position: float) -> None:
+        """Keep what is known about the hops only if `position` is on the old grid."""
+        slot_samples = self._layout.slot_samples
+        slots = round((position - (self._expected or 0)) / slot_samples)
+        on_old_grid = (
+            self._expected is not None
+            and abs(position - self._expected - slots * slot_samples) < self._margin
+        )
+        self._hop_evidence = np.roll(self._hop_evidence, slots) * on_old_grid
+        self._expected = position if self._on_grid else None
+
+    def _measure(self, correlator: Correlator, buffer: SampleBuffer, around: float) -> Peak:
+        start, length = correlator.window(round(around), 1)
+        reach = _GATE_SYMBOLS * self._layout.pulse.samples_per_symbol
+        samples = buffer.read(start, length)[:, self._antennas]
+        return correlator.measure(samples, around - start, reach).shifted(start)
+
+    def _take(self, buffer: SampleBuffer, position: float, peak: Peak | None) -> Slot:
+        layout = self._layout
+        time = position - self._lead
+        first = math.floor(time) - self._margin
+        samples = buffer.read(first, layout.burst_samples + 2 * self._margin)[:, self._antennas]
+        damaged = buffer.is_damaged(math.floor(time), layout.burst_samples)
+        positions = np.full(samples.shape[1], position)
+        if peak:
+            positions, self._cfo, self._misses = peak.antenna_times, peak.cfo, 0
+            self._search_from = self._last_symbol(position)
+            self._weigh_hops(buffer, time)
+        else:
+            self._misses += 1
+        slot = Slot(
+            time=time,
+            hop=int(self._hop_evidence.argmax()),
+            heard=peak is not None,
+            cfo=self._cfo,
+            samples=samples if damaged else self._dc.remove(samples),
+            starts=positions - self._lead - first,
+            damaged=damaged,
+            epoch=buffer.breaks_before(math.floor(time)),
+        )
+        self._hop_evidence = np.roll(self._hop_evidence, 1)
+        if self._expected is not None:
+            lost = self._misses > self._hold_slots
+            self._expected = None if lost else self._expected + layout.slot_samples
+        return slot
+
+    def _weigh_hops(self, buffer: SampleBuffer, time: float) -> None:
+        """Each hop has its own pilots. Once the order of the slots is clear, check it seldom."""
+        if self._layout.num_hops == 1:
+            return
+        second, best = np.sort(self._hop_evidence)[-2:]
+        self._unchecked_slots += 1
+        if best - second > _SURE_OF_HOP and self._unchecked_slots < _HOP_RECHECK_SLOTS:
+            return
+        self._unchecked_slots = 0
+        around = time + self._layout.symbol_offset(0)
+        surprises = [self._measure(word, buffer, around).surprise for word in self._hop_words]
+        self._hop_evidence = 0.8 * self._hop_evidence + np.clip(surprises, 0, 2 * _SURE_OF_HOP)
+        if not self._hop_evidence.any():
+            self._hop_evidence[int(np.argmax(surprises))] = 1e-3

@@ -1,0 +1,75 @@
+"""Running a part in a child process, which ends when its parent does, however that ends."""
+
+import os
+import select
+import signal
+import subprocess
+import sys
+import threading
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from sdrwsn._errors import InputError, InputWarning, RunError
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.loading import build
+from sdrwsn.network.parts import Job, run_part
+from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, run_tasks
+
+_BAD_INPUT, _FAILED = 2, 1
+_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+
+
+def run_part_in_process(derived: Derived, job: Job, name: str) -> dict[str, Any]:
+    """As `run_part`. The child reads its orders from one line, and prints its answer."""
+    # The child must import this copy of the package, and nothing from the current folder.
+    start = (
+        f"import sys; sys.path.append({str(Path(__file__).parents[2])!r}); import {__name__} as m"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-P", "-c", f"{start}; m.main()", "sdrwsn", name],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=os.environ | _ONE_THREAD,
+        start_new_session=True,  # Ctrl-C reaches the parent alone, which stops the rest.
+    ) as child:
+        assert child.stdin
+        assert child.stdout
+        try:
+            child.stdin.write(msgspec.json.encode([derived.flowgraph.to_dict(), job, name]) + b"\n")
+            child.stdin.flush()
+            while not select.select([child.stdout], [], [], POLL_SECONDS)[0]:
+                check_stop()
+            answer = child.stdout.read()
+            status = child.wait()
+        finally:
+            child.kill()
+    if status < 0:
+        raise RunError(f"its process was ended by {signal.Signals(-status).name}")
+    if status == _BAD_INPUT:
+        raise InputError(answer.decode())
+    if status:
+        raise RunError(answer.decode().removeprefix(f"{name}: ") or "its process failed to start")
+    return msgspec.json.decode(answer)
+
+
+def main() -> None:
+    orders = sys.stdin.buffer.readline()
+    document, job, name = msgspec.json.decode(orders, type=tuple[dict[str, Any], Job, str])
+    threading.Thread(target=_follow_parent, daemon=True).start()
+    try:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # The parent warned.
+            derived = Derived(build(document, None, name))
+        answer = run_tasks({name: partial(run_part, derived, job, name)})[name]
+    except (InputError, RunError) as error:
+        sys.stdout.write(str(error))
+        sys.exit(_BAD_INPUT if isinstance(error, InputError) else _FAILED)
+    sys.stdout.buffer.write(msgspec.json.encode(answer))
+
+
+def _follow_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(_FAILED)

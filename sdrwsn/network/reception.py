@@ -1,0 +1,170 @@
+"""The destination with its instruments. Live runs and replays both go through this."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from sdrwsn._errors import InputError
+from sdrwsn.blocks.link_monitor import LinkMonitor
+from sdrwsn.blocks.records import payload_of
+from sdrwsn.blocks.taps import GapCounter, Tap
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.rules import has_exact_truth
+from sdrwsn.emulator.truth import Truth
+from sdrwsn.network.delivery import ReceivedFile
+from sdrwsn.network.history import History
+from sdrwsn.network.result import LinkResult, Result
+from sdrwsn.network.scoring import SourceScore
+from sdrwsn.nodes.destination import Receiver, tracker_choice
+from sdrwsn.nodes.payload import Payload
+from sdrwsn.stream.block import Block, Chain
+from sdrwsn.stream.chunk import Chunk
+
+# Below this, 32 pilots a burst cannot tell a link from none.
+_FAINTEST_LINK_SNR = 0.1
+
+
+class Progress(NamedTuple):
+    fraction: float
+    frames_ok: int
+
+
+class Reception(Chain):
+    """IQ to packets, keeping score. `seed` is the emulator's, where the IQ came from it."""
+
+    def __init__(
+        self, derived: Derived, payloads: Sequence[Payload] | None, seed: int | None
+    ) -> None:
+        flowgraph, layout = derived.flowgraph, derived.flowgraph.layout
+        self._derived, self._seed = derived, seed
+        truth = Truth(derived, seed) if seed is not None and has_exact_truth(derived) else None
+        self._scores = [
+            SourceScore(
+                layout,
+                source,
+                payloads[source] if payloads else None,
+                layout.burst_start(derived.first_cycle, 0),
+                punctual=flowgraph.network.sync == "shared",
+            )
+            for source in range(layout.num_sources)
+        ]
+        self._hash = hashlib.sha256()
+        self._files: dict[int, ReceivedFile] = {}
+        self._counter = GapCounter()
+        self._history = History(layout, flowgraph.radio.sample_rate_hz, truth)
+        self._monitor = LinkMonitor(
+            layout,
+            tracker_choice(flowgraph),
+            derived.max_cfo,
+            flowgraph.network.separate_destinations,
+        )
+        synchroniser, stacker, detector, deframer = Receiver(flowgraph, _truth=truth).blocks
+        super().__init__(
+            self._counter,
+            synchroniser,
+            self._monitor,
+            stacker,
+            detector,
+            Tap(self._note_detections),
+            deframer,
+            Tap(self._note_packets),
+        )
+
+    def output_paths(self, folder: Path, overwrite: bool) -> list[Path]:
+        """Where each source's payload would be written. Refuses to replace what it must not."""
+        sent = self._derived.flowgraph.payload.files
+        paths = [folder / f"{name}.bin" for name in self._derived.topology.groups["source"]]
+        for source, name in enumerate(sent):
+            paths[source] = paths[source].with_suffix(Path(name).suffix or ".bin")
+        for path in filter(Path.exists, paths):
+            if any(name and path.samefile(name) for name in sent):
+                raise InputError(f"{path} is being sent; receive into another folder")
+            if not overwrite:
+                raise InputError(f"{path} exists; pass --force to replace it")
+        return paths
+
+    def write_to(self, paths: Iterable[Path]) -> None:
+        for source, path in enumerate(paths):
+            self._files[source] = ReceivedFile(path, self._derived.flowgraph.layout.payload_bytes)
+
+    def progress_tap(self, num_samples: int, report: Callable[[Progress], object] | None) -> Block:
+        """A block for the IQ on its way here, which tells `report` how far the work has come."""
+
+        def tell(chunk: Chunk) -> None:
+            if report:
+                done = self._counter.received + self._counter.lost + len(chunk)
+                frames_ok = sum(score.frames_ok for score in self._scores)
+                report(Progress(min(1.0, done / max(num_samples, 1)), frames_ok))
+
+        return Tap(tell)
+
+    def close(self) -> None:
+        super().close()
+        for file in self._files.values():
+            file.close()
+
+    def result(self, frames_sent: Sequence[int] | None, wall_seconds: float) -> Result:
+        derived, counter = self._derived, self._counter
+        names = derived.topology.groups["source"]
+        sources = [
+            score.result(name, derived.symbol_rate_hz, frames_sent[index] if frames_sent else None)
+            for index, (name, score) in enumerate(zip(names, self._scores, strict=True))
+        ]
+        for index, file in self._files.items():
+            sources[index].missing_frames = file.missing(sources[index].frames_sent)
+            sources[index].output = str(file.path)
+
+        def total(name: str) -> int | None:
+            return sum(getattr(source, name) for source in sources) if frames_sent else None
+
+        bits, errors = total("bits"), total("bit_errors")
+        return Result(
+            flowgraph=derived.flowgraph.name,
+            seed=self._seed,
+            frames_sent=total("frames_sent"),
+            frames_detected=sum(source.frames_detected for source in sources),
+            frames_ok=sum(source.frames_ok for source in sources),
+            bits=bits,
+            bit_errors=errors,
+            ber=errors / bits if bits and errors is not None else None,
+            update_rate=self._history.update_rate,
+            payload_sha256=self._hash.hexdigest(),
+            air_seconds=(counter.received + counter.lost) / derived.flowgraph.radio.sample_rate_hz,
+            wall_seconds=wall_seconds,
+            gaps=counter.gaps,
+            lost_samples=counter.lost,
+            sources=sources,
+            links=self._links(),
+            _history=self._history,
+        )
+
+    def _note_detections(self, chunk: Chunk) -> None:
+        for detection in chunk.data:
+            self._history.add(detection)
+
+    def _note_packets(self, chunk: Chunk) -> None:
+        for packet in chunk.data:
+            source = int(packet["source"])
+            if self._scores[source].add(packet):
+                self._hash.update(payload_of(packet))
+                if source in self._files:
+                    self._files[source].write(packet)
+
+    def _links(self) -> list[LinkResult]:
+        topology, links = self._derived.topology, []
+        for name, hop, position in topology.transmitters.values():
+            powers = [
+                (float(link[position]), float(noise))
+                for (heard_hop, _), estimator in self._monitor.estimators.items()
+                if heard_hop == hop
+                for link, noise in zip(estimator.link_power, estimator.noise_power, strict=True)
+            ]
+            for antenna, (power, noise) in zip(topology.antennas, powers, strict=True):
+                link = LinkResult(name, antenna, None, None)
+                if power > _FAINTEST_LINK_SNR * noise:
+                    link.gain_db = 10 * math.log10(power / self._derived.amplitude**2)
+                    link.snr_db = 10 * math.log10(power / noise)
+                links.append(link)
+        return links

@@ -1,0 +1,70 @@
+"""What a run or a replay reports. The fields are described in docs/running.md."""
+
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from sdrwsn.nodes.transmitters import NodeResult
+
+if TYPE_CHECKING:
+    from sdrwsn.network.history import History
+
+RESULT_VERSION = 1
+
+
+@dataclass
+class SourceResult:
+    name: str
+    frames_sent: int | None
+    frames_detected: int
+    frames_ok: int
+    bits: int | None
+    bit_errors: int | None
+    ber: float | None
+    sinr_db: float | None
+    cfo_hz: float | None
+    payload_sha256: str
+    missing_frames: list[tuple[int, int]] | None = None
+    """With a file written out: the first and last sequence number of each run of missing frames."""
+    output: str | None = None
+
+
+@dataclass
+class LinkResult:
+    """One entry of the paper's H_d. Both figures are None for a link that cannot be heard."""
+
+    sender: str
+    listener: str
+    gain_db: float | None
+    snr_db: float | None
+
+
+@dataclass
+class Result:
+    """The outcome of `run` or `replay`. A figure that cannot be known is None."""
+
+    flowgraph: str
+    seed: int | None
+    frames_sent: int | None
+    frames_detected: int
+    frames_ok: int
+    bits: int | None
+    bit_errors: int | None
+    ber: float | None
+    update_rate: float | None
+    payload_sha256: str
+    air_seconds: float
+    wall_seconds: float
+    gaps: int
+    lost_samples: int
+    sources: list[SourceResult]
+    links: list[LinkResult]
+    nodes: list[NodeResult] = field(default_factory=list)
+    _history: "History | None" = field(default=None, repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        names = [f.name for f in fields(self) if not f.name.startswith("_")]
+        values = {"version": RESULT_VERSION} | {name: getattr(self, name) for name in names}
+        return msgspec.json.decode(msgspec.json.encode(values))

@@ -1,0 +1,118 @@
+"""Counting one source's frames and bit errors against what it sent."""
+
+import hashlib
+import math
+
+import numpy as np
+
+from sdrwsn._types import Array
+from sdrwsn.blocks.records import Record, payload_of
+from sdrwsn.network.result import SourceResult
+from sdrwsn.nodes.payload import Payload
+from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.packet import Packet, pack
+from sdrwsn.phy.qpsk import qpsk_demodulate, qpsk_modulate
+
+_FIRST_FRAME_SEARCH = 64
+# Without a payload to check against, a number further back than this is a restarted source.
+_REPEAT_WINDOW = 512
+
+
+class SourceScore:
+    """`payload` is what the source sent, where that is known.
+
+    A frame that fails its CRC may have a wrong sequence number too, so it is placed by its time.
+    `first_time` is when frame 0 is due, and `punctual` says that it can be relied on.
+    """
+
+    def __init__(
+        self, layout: Layout, source: int, payload: Payload | None, first_time: int, punctual: bool
+    ) -> None:
+        self._layout, self._source, self._payload = layout, source, payload
+        self._anchor_time, self._anchor_sequence, self._anchored = float(first_time), 0, punctual
+        self._last_scored = self._last_delivered = -1
+        self._errors = 0
+        self._sinr_db_sum = self._cfo_sum = 0.0
+        self._hash = hashlib.sha256()
+        self.frames_detected = self.frames_ok = 0
+
+    def add(self, record: Record) -> bool:
+        """Count a received packet. True if it is to be delivered: intact, and not a repeat."""
+        bits, sequence = qpsk_demodulate(record["symbols"]), int(record["sequence"])
+        intact = bool(record["intact"])
+        window = math.inf if self._payload else _REPEAT_WINDOW
+        if intact and 0 <= self._last_delivered - sequence < window:
+            return False
+        if self._payload is None:
+            self._count(record, bits, bits)
+        elif intact and sequence >= self._payload.num_frames:
+            return False
+        elif (placed := sequence if intact else self._place(record, bits)) is not None:
+            if placed > self._last_scored:
+                self._count(record, bits, self._expected_bits(placed))
+                self._last_scored = placed
+            if intact or not self._anchored:
+                self._anchor_time, self._anchor_sequence = float(record["time"]), placed
+                self._anchored = True
+        if intact:
+            self._last_delivered = sequence
+            self.frames_ok += 1
+            self._hash.update(payload_of(record))
+        return intact
+
+    def result(self, name: str, symbol_rate_hz: float, frames_sent: int | None) -> SourceResult:
+        bits = errors = None
+        if frames_sent is not None:
+            frames_sent = max(frames_sent, self._last_scored + 1)
+            bits = frames_sent * self._layout.data_bits
+            errors = self._errors + (frames_sent - self.frames_detected) * self._layout.data_symbols
+        count = self.frames_detected
+        return SourceResult(
+            name=name,
+            frames_sent=frames_sent,
+            frames_detected=count,
+            frames_ok=self.frames_ok,
+            bits=bits,
+            bit_errors=errors,
+            ber=errors / bits if bits and errors is not None else None,
+            sinr_db=self._sinr_db_sum / count if count else None,
+            cfo_hz=self._cfo_sum / count * symbol_rate_hz if count else None,
+            payload_sha256=self._hash.hexdigest(),
+        )
+
+    def _count(self, record: Record, bits: Array, expected: Array) -> None:
+        self.frames_detected += 1
+        self._errors += int(np.count_nonzero(bits != expected))
+        error = record["symbols"] - qpsk_modulate(expected)
+        self._sinr_db_sum -= 10 * math.log10(float(np.vdot(error, error).real) / len(error) + 1e-30)
+        self._cfo_sum += float(record["cfo"])
+
+    def _place(self, record: Record, bits: Array) -> int | None:
+        """The sequence number of a damaged frame, or None if it is no frame that was sent."""
+        assert self._payload
+        cycles = (float(record["time"]) - self._anchor_time) / self._layout.cycle_samples
+        due = self._anchor_sequence + round(cycles)
+        candidates = {due, int(record["sequence"])}
+        if not self._anchored:
+            candidates.update(range(min(due + 8, _FIRST_FRAME_SEARCH)))
+        errors = {
+            sequence: int(np.count_nonzero(bits != self._expected_bits(sequence)))
+            for sequence in sorted(candidates)
+            if self._last_scored < sequence < self._payload.num_frames
+        }
+        if not errors:
+            return None
+        best = min(errors, key=errors.__getitem__)
+        by_time = self._anchored and due in errors
+        # Five standard deviations of a guess: choosing the luckiest would flatter the BER.
+        margin = 2.5 * math.sqrt(len(bits))
+        if errors[best] < (errors[due] if by_time else len(bits) / 2) - margin:
+            self._anchored = False
+            return best
+        return due if by_time else None
+
+    def _expected_bits(self, sequence: int) -> Array:
+        assert self._payload
+        last = sequence == self._payload.num_frames - 1
+        packet = Packet(self._source, sequence, self._payload.frame(sequence), last)
+        return pack(packet, self._layout.data_bits)

@@ -1,0 +1,77 @@
+"""The destination's receiver, built from a flowgraph."""
+
+from collections.abc import Callable
+
+from sdrwsn._errors import InputError
+from sdrwsn.blocks.receive import Deframer, DetectorBlock
+from sdrwsn.blocks.stacker import SlotStacker
+from sdrwsn.blocks.synchroniser import Synchroniser
+from sdrwsn.config.flowgraph import Derived, Flowgraph
+from sdrwsn.detection.frame import ChannelState, FrameDetector
+from sdrwsn.detection.tracker import TrackerChoice
+from sdrwsn.stream.block import Chain
+
+
+class Detector(DetectorBlock):
+    """Frames to each source's soft symbols, as the flowgraph's `[receiver]` table asks.
+
+    It estimates offsets, channel and noise from the known symbols, then detects and tracks.
+    """
+
+    def __init__(
+        self, flowgraph: Flowgraph, *, _truth: Callable[[float], ChannelState] | None = None
+    ) -> None:
+        derived, keys = Derived(flowgraph), flowgraph.receiver
+        perfect = keys.estimator == "perfect"
+        if perfect and _truth is None:
+            raise InputError(
+                'receiver.estimator = "perfect" needs the emulator\'s truth, which only an '
+                "emulated run and its capture have"
+            )
+        super().__init__(
+            flowgraph.layout,
+            lambda: FrameDetector(
+                flowgraph.layout,
+                tracker_choice(flowgraph),
+                keys.detector == "zf",
+                derived.max_cfo,
+                derived.phase_wander,
+            ),
+            flowgraph.network.separate_destinations,
+            _truth if perfect else None,
+        )
+
+
+class Receiver(Chain):
+    """The destination's IQ to packets: `Synchroniser > SlotStacker > Detector > Deframer`."""
+
+    def __init__(
+        self, flowgraph: Flowgraph, *, _truth: Callable[[float], ChannelState] | None = None
+    ) -> None:
+        derived, layout, network = Derived(flowgraph), flowgraph.layout, flowgraph.network
+        super().__init__(
+            Synchroniser(
+                layout,
+                max_cfo=derived.max_cfo,
+                on_grid=network.sync != "burst",
+                separate_radios=network.separate_destinations,
+                clock_per_cfo=derived.symbol_rate_hz / flowgraph.radio.frequency_hz,
+                max_clock_error=derived.max_clock_error,
+            ),
+            SlotStacker(layout, separate_radios=network.separate_destinations),
+            Detector(flowgraph, _truth=_truth),
+            Deframer(layout),
+        )
+
+
+def tracker_choice(flowgraph: Flowgraph) -> TrackerChoice:
+    keys = flowgraph.receiver
+    return TrackerChoice(
+        keys.estimator,
+        keys.bound,
+        keys.noise_probability,
+        keys.alpha,
+        keys.beta,
+        keys.step,
+        keys.forgetting,
+    )

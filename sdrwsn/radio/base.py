@@ -1,0 +1,50 @@
+"""The radio interface. A node does not know which implementation it has."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+
+from sdrwsn.stream.block import Block, Chain, Source
+from sdrwsn.stream.chunk import Chunk
+
+
+class Radio(Source):
+    """Timestamped samples in, by iterating; timed bursts out.
+
+    A radio with no receive channels gives chunks of shape (n, 0), which tell the time.
+    """
+
+    @abstractmethod
+    def transmit(self, burst: Chunk) -> None:
+        """Send `burst`, of shape (n, 1), at its time. Bursts are handed over in order."""
+
+
+class TappedRadio(Radio):
+    """A radio whose received samples pass through `chain` first."""
+
+    def __init__(self, radio: Radio, chain: Chain) -> None:
+        self.output = radio.output
+        self._radio, self._chain = radio, chain
+
+    def __iter__(self) -> Iterator[Chunk]:
+        return self._chain.stream(self._radio)
+
+    def transmit(self, burst: Chunk) -> None:
+        self._radio.transmit(burst)
+
+    def close(self) -> None:
+        with self._chain:
+            self._radio.close()
+
+
+class RadioSink(Block):
+    """Hands burst records to a radio."""
+
+    def __init__(self, radio: Radio) -> None:
+        self._radio = radio
+        self.num_bursts = 0
+
+    def process(self, chunk: Chunk) -> Iterable[Chunk]:
+        for burst in chunk.data:
+            self._radio.transmit(Chunk(burst["samples"][:, None], int(burst["time"])))
+        self.num_bursts += len(chunk)
+        return ()

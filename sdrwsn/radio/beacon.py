@@ -1,0 +1,181 @@
+"""Radios that keep the network's time by beacons, so that nodes can act as if it were shared."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from sdrwsn._draws import draw_uniform
+from sdrwsn._types import Array
+from sdrwsn.phy.clock import NetworkClock
+from sdrwsn.phy.dc import DcTracker
+from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.polyphase import interpolator, phasor
+from sdrwsn.phy.sync import Correlator, Peak
+from sdrwsn.radio.base import Radio
+from sdrwsn.stream.buffer import SampleBuffer
+from sdrwsn.stream.chunk import Chunk
+
+_GATE_SYMBOLS = 2
+_GATE_SURPRISE = 12.0
+_SEARCH_AFTER_MISSES = 8
+# A node that has lost the beacon for this long can no longer be sure of its slot.
+_SILENT_AFTER_MISSES = 200
+
+
+class BeaconSender(Radio):
+    """Adds the beacon of `hop` to every cycle, `lead_samples` ahead of what `radio` has heard."""
+
+    def __init__(
+        self, radio: Radio, layout: Layout, name: str, hop: int, amplitude: float, lead_samples: int
+    ) -> None:
+        self.output = radio.output
+        self._radio, self._layout, self._name, self._hop = radio, layout, name, hop
+        self._lead_samples = lead_samples
+        self._waveform = layout.pulse.shape(amplitude * layout.beacon_symbols(hop))[:, None]
+        self._cycle = 0
+
+    def __iter__(self) -> Iterator[Chunk]:
+        for chunk in self._radio:
+            soonest = chunk.time + self._lead_samples - self._layout.slot_start(0, self._hop)
+            self._cycle = max(self._cycle, math.ceil(soonest / self._layout.cycle_samples))
+            yield chunk
+            self._send_beacons(chunk.end + self._lead_samples)
+
+    def transmit(self, burst: Chunk) -> None:
+        self._send_beacons(burst.time)
+        self._radio.transmit(burst)
+
+    def close(self) -> None:
+        self._radio.close()
+
+    def _send_beacons(self, before: int) -> None:
+        while (start := self._layout.slot_start(self._cycle, self._hop)) < before:
+            # A group sends one beacon together; changing phases keep it from cancelling for good.
+            turn = np.exp(2j * np.pi * draw_uniform(f"beacon-phase/{self._name}/{self._cycle}", 1))
+            self._radio.transmit(Chunk(self._waveform * turn.astype(np.complex64), start))
+            self._cycle += 1
+
+
+class BeaconFollower(Radio):
+    """Presents a free-running `radio` on the time and carrier of the beacon of `hop`.
+
+    It gives one chunk per cycle, the burst of that hop, and nothing before it has locked. Cycle 0
+    is that of the first beacon heard.
+    """
+
+    def __init__(
+        self, radio: Radio, layout: Layout, hop: int, max_cfo: float, max_clock_error: float
+    ) -> None:
+        self.output = radio.output
+        self._radio, self._layout, self._hop = radio, layout, hop
+        self._max_clock_error = max_clock_error
+        self._correlator = Correlator(layout.beacon_symbols(hop), layout.pulse, max_cfo=max_cfo)
+        self._dc = DcTracker(layout.pulse.samples_per_symbol)
+        self._buffer = SampleBuffer(1)
+        self._clock: NetworkClock | None = None
+        self._cycle = self._misses = 0
+        self._search_from: int | None = None
+        self._margin = 4 * interpolator().reach + 8 * layout.pulse.samples_per_symbol
+        self.lock_time: int | None = None
+        """Local time of the first beacon heard."""
+        self.num_relocks = 0
+
+    def __iter__(self) -> Iterator[Chunk]:
+        for chunk in self._radio:
+            self._buffer.append(chunk)
+            if self._search_from is None:
+                self._search_from = chunk.time
+            yield from self._advance()
+
+    def transmit(self, burst: Chunk) -> None:
+        clock = self._clock
+        if clock is None or self._misses > _SILENT_AFTER_MISSES:
+            return
+        # One shift, right for the middle, serves a whole burst: it is too short to drift much.
+        local = clock.to_local(burst.time + len(burst) / 2) - len(burst) / 2
+        first = math.floor(local)
+        samples = interpolator().at(burst.data, first - local, len(burst) + 1)
+        self._radio.transmit(Chunk(self._turned(samples, clock.cfo), first))
+
+    def close(self) -> None:
+        self._radio.close()
+
+    def _advance(self) -> Iterator[Chunk]:
+        layout = self._layout
+        while self._search_from is not None:
+            if self._clock is None:
+                if not self._search(self._search_from):
+                    return
+                continue
+            slot = self._clock.to_local(layout.slot_start(self._cycle, self._hop))
+            if self._misses >= _SEARCH_AFTER_MISSES and self._search_from < slot:
+                if not self._search(self._search_from):
+                    return
+                continue
+            if (
+                slot + layout.beacon_samples + layout.burst_samples + self._margin
+                > self._buffer.end
+            ):
+                return
+            self._track(self._clock, slot + layout.pulse.delay)
+            yield self._cut_burst(self._clock)
+            self._cycle += 1
+
+    def _search(self, first: int) -> bool:
+        """Look for the beacon anywhere in the next stretch. False if that has not arrived yet."""
+        count = self._layout.slot_samples // 2
+        start, length = self._correlator.window(first, count)
+        if start + length > self._buffer.end:
+            return False
+        self._buffer.release(start - self._margin)
+        self._search_from = max(first + count, self._buffer.next_sample(first))
+        peak = self._correlator.search(self._buffer.read(start, length), first - start, count)
+        if peak:
+            self._lock(peak.shifted(start))
+        return True
+
+    def _lock(self, peak: Peak) -> None:
+        layout = self._layout
+        if self._clock is None:
+            self.lock_time = round(peak.time)
+        else:
+            since_start = self._clock.to_network(peak.time) - layout.slot_start(0, self._hop)
+            self._cycle = max(self._cycle, round(since_start / layout.cycle_samples))
+            self.num_relocks += 1
+        network = layout.slot_start(self._cycle, self._hop) + layout.pulse.delay
+        self._clock = NetworkClock(network, peak.time, peak.time_variance, self._max_clock_error)
+        self._clock.observe_cfo(peak.cfo, _snr(peak))
+        self._misses = 0
+
+    def _track(self, clock: NetworkClock, expected: float) -> None:
+        start, length = self._correlator.window(round(expected), 1)
+        reach = _GATE_SYMBOLS * self._layout.pulse.samples_per_symbol
+        peak = self._correlator.measure(self._buffer.read(start, length), expected - start, reach)
+        if peak.surprise < _GATE_SURPRISE or self._buffer.is_damaged(start, length):
+            self._misses += 1
+        else:
+            network = self._layout.slot_start(self._cycle, self._hop) + self._layout.pulse.delay
+            clock.observe_time(network, start + peak.time, peak.time_variance)
+            clock.observe_cfo(peak.cfo, _snr(peak))
+            self._misses = 0
+        if self._misses < _SEARCH_AFTER_MISSES:
+            self._search_from = start + length
+            self._buffer.release(start)
+
+    def _cut_burst(self, clock: NetworkClock) -> Chunk:
+        time, count = self._layout.burst_start(self._cycle, self._hop), self._layout.burst_samples
+        local = clock.to_local(time + count / 2) - count / 2
+        first = math.floor(local) - interpolator().reach
+        length = count + 2 * interpolator().reach
+        if self._buffer.is_damaged(first, length):
+            return Chunk(np.zeros((count, 1), np.complex64), time)
+        heard = self._dc.remove(self._buffer.read(first, length))
+        return Chunk(self._turned(interpolator().at(heard, local - first, count), -clock.cfo), time)
+
+    def _turned(self, samples: Array, cfo: float) -> Array:
+        return samples * phasor(cfo / self._layout.pulse.samples_per_symbol, len(samples))[:, None]
+
+
+def _snr(peak: Peak) -> float:
+    return peak.match / (1 - peak.match)

@@ -1,0 +1,99 @@
+"""One picture of a run: constellations, estimation error, and the bound and updates over time."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure, SubFigure
+
+from sdrwsn._errors import InputError
+from sdrwsn._types import Array
+from sdrwsn.network.history import History
+from sdrwsn.network.result import Result
+
+_MAX_CONSTELLATIONS = 4
+
+
+def plot(result: Result, path: str | os.PathLike[str] | None = None) -> Figure:
+    """Draw what the receiver did in a run or replay, and save it if `path` is given."""
+    history = result._history
+    figure = Figure(figsize=(12, 8.5), layout="constrained")
+    ber = "" if result.ber is None else f", BER {result.ber:.2e}"
+    figure.suptitle(
+        f"{result.flowgraph}: {result.frames_ok} frames delivered{ber}", parse_math=False
+    )
+    if history and history.points:
+        top, middle, bottom = figure.subfigures(3, 1, squeeze=False)[:, 0]
+        _constellations(top, result, history)
+        error_axes, rate_axes = middle.subplots(1, 2)
+        _over_frames(error_axes, rate_axes, history)
+        _within_frames(bottom.subplots(), history)
+    else:
+        figure.text(0.5, 0.5, "No frames were detected.", ha="center")
+    if path is not None:
+        check_plot_path(Path(path))
+        figure.savefig(path, dpi=110)
+    return figure
+
+
+def check_plot_path(path: Path) -> None:
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{path}: name the plot .png, .svg or .pdf")
+    if not path.absolute().parent.is_dir() or path.is_dir():
+        raise InputError(f"{path}: not a file in an existing folder")
+
+
+def _constellations(figure: SubFigure, result: Result, history: History) -> None:
+    sources = result.sources[:_MAX_CONSTELLATIONS]
+    for index, axes in enumerate(figure.subplots(1, len(sources), squeeze=False)[0]):
+        frames = [f["symbols"][index] for f in history.last_frames if f["heard"][index]]
+        symbols = np.concatenate([np.zeros(0), *frames])[-8000:]
+        axes.plot(symbols.real, symbols.imag, ".", markersize=2, alpha=0.3, color=f"C{index}")
+        axes.set(xlim=(-2, 2), ylim=(-2, 2), aspect="equal", xlabel="I", ylabel="Q")
+        axes.set_title(f"{sources[index].name}, last {len(frames)} frames")
+        axes.grid(alpha=0.3)
+
+
+def _over_frames(error_axes: Axes, rate_axes: Axes, history: History) -> None:
+    seconds = np.array([point.time for point in history.points]) / history.sample_rate_hz
+    errors = history.channel_errors()
+    if errors is None:
+        _series(error_axes, seconds, np.array([point.error_norm for point in history.points]))
+        error_axes.set(title="Prediction error (no true channel to compare)", ylabel="whitened RMS")
+    else:
+        _series(error_axes, seconds, np.maximum(errors, 1e-10), decibels=True)
+        error_axes.set(title="Channel estimation error at the end of each frame", ylabel="NMSE, dB")
+    _series(rate_axes, seconds, np.array([point.update_rate for point in history.points]))
+    rate_axes.set(title="Update rate in each frame", ylabel="updates per symbol")
+    rate_axes.set_ylim(bottom=0)
+
+
+def _series(axes: Axes, seconds: Array, values: Array, *, decibels: bool = False) -> None:
+    shown, mean = values, values.mean()
+    if decibels:
+        shown, mean = 10 * np.log10(values), 10 * np.log10(mean)
+    axes.plot(seconds, shown, ".", markersize=3)
+    axes.axhline(mean, color="C1", label=f"mean {mean:.3g}")
+    axes.set_xlabel("air time, s")
+    axes.legend(loc="upper right")
+    axes.grid(alpha=0.3)
+
+
+def _within_frames(axes: Axes, history: History) -> None:
+    frames = list(history.last_frames)[-3:]
+    norms, bounds, updated = (
+        np.concatenate([frame[name] for frame in frames])
+        for name in ("error_norm", "bound", "updated")
+    )
+    axes.plot(norms, linewidth=0.4, label="error")
+    if bounds.any():
+        axes.plot(bounds, color="C1", label="bound")
+        axes.plot(np.flatnonzero(updated), norms[updated], ".", color="C3", label="update")
+    for index in range(1, len(frames)):
+        axes.axvline(index * history.layout.data_symbols, color="grey", linewidth=0.8)
+    axes.set(xlabel="data symbol", ylabel="whitened norm", xlim=(0, len(norms)))
+    axes.set_ylim(0, 1.25 * max(norms.max(), bounds.max(), 1))
+    axes.set_title(f"Error against the bound in the last {len(frames)} frames")
+    axes.legend(loc="upper right", ncols=3)

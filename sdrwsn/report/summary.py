@@ -1,0 +1,118 @@
+"""A result as tables for the terminal."""
+
+from collections.abc import Iterator
+from itertools import groupby
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from sdrwsn.network.result import LinkResult, Result, SourceResult
+
+_RANGES_SHOWN = 8
+_WEAK_LINK_DB = 10.0
+
+
+def summary(result: Result) -> RenderableType:
+    # Text, not markup: names and paths come from the user.
+    speed = result.air_seconds / max(result.wall_seconds, 1e-9)
+    lines = [
+        f"Update rate  {_shown(result.update_rate, '.4f')}",
+        f"Speed        {result.air_seconds:.2f} s of air in {result.wall_seconds:.2f} s "
+        f"({speed:.2f} times real time)",
+        f"Payload      sha256 {result.payload_sha256[:16]}",
+        *_notes(result),
+    ]
+    seed = "" if result.seed is None else f", seed {result.seed}"
+    title = Text(_printable(f"{result.flowgraph}{seed}"), style="bold")
+    notes = (Text(_printable(line), overflow="fold") for line in lines)
+    return Group(title, _sources(result), _links(result.links), *notes)
+
+
+def _table(first: str, *others: str) -> Table:
+    table = Table(first, box=box.SIMPLE, pad_edge=False)
+    for heading in others:
+        table.add_column(heading, justify="right")
+    return table
+
+
+def _sources(result: Result) -> Table:
+    table = _table("Source", "Sent", "Detected", "Delivered", "BER", "SINR dB", "Offset Hz")
+
+    def counts(row: Result | SourceResult) -> list[str]:
+        share = f" ({row.frames_ok / row.frames_sent:.1%})" if row.frames_sent else ""
+        ber = "0" if row.ber == 0 else _shown(row.ber, ".2e")
+        return [
+            _shown(row.frames_sent, "d"),
+            str(row.frames_detected),
+            f"{row.frames_ok}{share}",
+            ber,
+        ]
+
+    for source in result.sources:
+        quality = _shown(source.sinr_db, "z.1f"), _shown(source.cfo_hz, "z.0f")
+        table.add_row(source.name, *counts(source), *quality)
+    if len(result.sources) > 1:
+        table.add_row("all", *counts(result), style="bold")
+    return table
+
+
+def _links(links: list[LinkResult]) -> Table:
+    rows = {sender: list(row) for sender, row in groupby(links, lambda link: link.sender)}
+    antennas = [link.listener for link in next(iter(rows.values()))]
+    table = _table("Link SNR (gain), dB", *antennas, "")
+    best = {
+        sender: max((link.snr_db for link in row if link.snr_db is not None), default=None)
+        for sender, row in rows.items()
+    }
+    for sender, row in rows.items():
+        group = sender.rpartition("-")[0]
+        peers = [
+            snr for name, snr in best.items() if name.startswith(f"{group}-") and snr is not None
+        ]
+        own = best[sender]
+        verdict = "not heard" if own is None else "weak" * (own < max(peers) - _WEAK_LINK_DB)
+        cells = [
+            "-" if link.snr_db is None else f"{link.snr_db:z.1f} ({link.gain_db:+z.1f})"
+            for link in row
+        ]
+        table.add_row(sender, *cells, verdict, style="yellow" if verdict else None)
+    return table
+
+
+def _notes(result: Result) -> Iterator[str]:
+    losses = [("destination", result.gaps, result.lost_samples)]
+    for name, gaps, lost in losses + [(n.name, n.gaps, n.lost_samples) for n in result.nodes]:
+        if gaps:
+            length = f"{lost} samples" if lost else "length unknown"
+            yield f"Lost samples {name}: {gaps} gap(s), {length}"
+    locks = [node.lock_cycle for node in result.nodes if node.lock_cycle is not None]
+    if locks:
+        yield f"Beacon       {len(locks)} node(s) locked, the last in its cycle {max(locks)}"
+    for node in result.nodes:
+        if node.late_bursts:
+            yield f"Late         {node.name}: {node.late_bursts} burst(s) dropped"
+        if not node.bursts:
+            yield f"Silent       {node.name} heard nothing to follow, and sent nothing"
+    for source in result.sources:
+        if source.output:
+            yield f"Received     {source.name} in {source.output}: {_missing(source)}"
+
+
+def _missing(source: SourceResult) -> str:
+    ranges = source.missing_frames
+    if not ranges:
+        return "complete"
+    shown = [str(low) if low == high else f"{low}-{high}" for low, high in ranges[:_RANGES_SHOWN]]
+    more = ", ... (--json lists all)" if len(ranges) > _RANGES_SHOWN else ""
+    count = sum(high - low + 1 for low, high in ranges)
+    return f"INCOMPLETE, {count} frame(s) missing: {', '.join(shown)}{more}"
+
+
+def _shown(value: float | None, spec: str) -> str:
+    return "-" if value is None else format(value, spec)
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
