@@ -11,7 +11,7 @@ from sdrwsn.emulator.air import Air
 from sdrwsn.stream import wire
 from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.stream.sockets import Socket
-from sdrwsn.stream.tasks import POLL_SECONDS, check_stop
+from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, waiting
 from sdrwsn.stream.wire import Mark, Message
 
 # Nodes work on one step while the next is computed.
@@ -84,6 +84,7 @@ class Emulator:
 
 
 def _sleep_until(deadline: float) -> None:
-    while (left := deadline - time.monotonic()) > 0:
-        check_stop()
-        time.sleep(min(left, POLL_SECONDS))
+    with waiting():
+        while (left := deadline - time.monotonic()) > 0:
+            check_stop()
+            time.sleep(min(left, POLL_SECONDS))

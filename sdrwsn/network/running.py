@@ -25,7 +25,7 @@ from sdrwsn.nodes.payload import MAX_FRAMES, open_payloads
 from sdrwsn.nodes.transmitters import NodeResult
 from sdrwsn.radio.emulated import EmulatorRadio
 from sdrwsn.stream.graph import pump
-from sdrwsn.stream.tasks import run_tasks
+from sdrwsn.stream.tasks import Turns, run_tasks
 
 _MAX_IPC_FOLDER_BYTES = 60
 
@@ -70,7 +70,11 @@ def run(
         job = Job(seed, frames, address, realtime)
         start_part = partial(run_part_in_process if processes else run_part, derived, job)
         tasks = {n: partial(start_part, n) for n in (EMULATOR, *derived.topology.transmitters)}
-        answers = run_tasks(tasks | {DESTINATION: partial(destination, address)})
+        tasks[DESTINATION] = partial(destination, address)
+        if not processes:
+            turns = Turns()
+            tasks = {name: partial(turns.run, task) for name, task in tasks.items()}
+        answers = run_tasks(tasks)
 
     result = reception.result([p.num_frames for p in payloads], time.perf_counter() - started)
     for name in derived.topology.transmitters:

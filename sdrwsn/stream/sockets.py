@@ -1,12 +1,17 @@
 """ZeroMQ sockets with bounded queues, whose waits end when the task is told to stop."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
 
 import zmq
 
 from sdrwsn._errors import InputError
-from sdrwsn.stream.tasks import POLL_SECONDS, check_stop
+from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, waiting
 from sdrwsn.stream.wire import MAX_MESSAGE_BYTES
+
+T = TypeVar("T")
 
 _QUEUE_MESSAGES = 16
 _DRAIN_MILLISECONDS = 1000
@@ -40,25 +45,26 @@ class Socket:
 
     def send(self, frames: Sequence[bytes]) -> None:
         """Wait for room in the queue, and send."""
-        while True:
-            check_stop()
-            try:
-                self.raw.send_multipart(frames)
-                return
-            except zmq.Again:
-                continue
+        _patiently(partial(self.raw.send_multipart, frames))
 
     def receive(self) -> list[bytes]:
         """Wait for a message."""
-        while True:
-            check_stop()
-            try:
-                return self.raw.recv_multipart()
-            except zmq.Again:
-                continue
+        return _patiently(self.raw.recv_multipart)
 
     def close(self, *, drain: bool = False) -> None:
         """Close; with `drain`, first give queued messages up to a second to leave."""
         self.raw.close(linger=_DRAIN_MILLISECONDS if drain else 0)
         if self._own_context:
             self._own_context.term()
+
+
+def _patiently(call: Callable[[int], T]) -> T:
+    """Make `call` with ZeroMQ's flags, again and again until it does not time out."""
+    check_stop()
+    with suppress(zmq.Again):
+        return call(zmq.NOBLOCK)
+    with waiting():
+        while True:
+            with suppress(zmq.Again):
+                return call(0)
+            check_stop()

@@ -3,7 +3,8 @@
 import queue
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -27,6 +28,50 @@ def check_stop() -> None:
     event = _stop.get()
     if event is not None and event.is_set():
         raise Stopped
+
+
+class Turns:
+    """Lets tasks run one at a time, each until it next waits on a socket.
+
+    NumPy drops the interpreter lock in every small call, and a dozen threads fighting over it take
+    twice as long as the same work done in turn. Only for tasks that block on nothing but sockets.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holder: int | None = None
+
+    def run(self, task: Callable[[], T]) -> T:
+        _turns.set(self)
+        self._take()
+        try:
+            return task()
+        finally:
+            self._give()
+
+    def _take(self) -> None:
+        while not self._lock.acquire(timeout=POLL_SECONDS):
+            check_stop()
+        self._holder = threading.get_ident()
+
+    def _give(self) -> None:
+        if self._holder == threading.get_ident():
+            self._holder = None
+            self._lock.release()
+
+
+_turns: ContextVar[Turns | None] = ContextVar("turns", default=None)
+
+
+@contextmanager
+def waiting() -> Iterator[None]:
+    """Around a wait: lets any tasks that take turns with this one run meanwhile."""
+    turns = _turns.get()
+    if turns:
+        turns._give()
+    yield
+    if turns:
+        turns._take()
 
 
 def run_tasks(tasks: Mapping[str, Callable[[], T]]) -> dict[str, T]:
