@@ -141,7 +141,8 @@ def test_times_and_gaps_cross_however_the_stream_is_cut(sends, receives, sink_bi
 
 
 @pytest.mark.parametrize(("sends", "kind"), [("push", zmq.PULL), ("pub", zmq.SUB)])
-def test_a_reader_that_is_behind_gets_the_tail(plain_socket, sends, kind):
+def test_a_reader_that_is_behind_gets_the_tail(plain_socket, monkeypatch, sends, kind):
+    monkeypatch.setattr("sdrwsn.stream.sockets._DRAIN_MILLISECONDS", 0)  # The flush must do it all.
     data = ramp(OVERFLOW_SAMPLES)
     sink = sdrwsn.GnuRadioSink(ANY_PORT, socket=sends)
     reader, received = plain_socket(kind, sink.address), bytearray()
