@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 _MODULES = {
     "_errors": ("InputError", "InputWarning", "RunError"),
     "_version": ("__version__",),
+    "blocks.gnuradio": ("GnuRadioSink", "GnuRadioSource"),
+    "blocks.iq_file": ("IqFileSource",),
     "blocks.receive": ("Deframer",),
     "blocks.records": ("payload_of",),
     "blocks.relay": ("Amplifier", "Forwarder", "Limiter", "SlotGate"),
@@ -25,6 +27,7 @@ _MODULES = {
     "estimation.batch": ("MMSE", "LeastSquares"),
     "estimation.bounds": ("AutoBound", "VaryingBound"),
     "iq.reader": ("IqFile", "open_iq"),
+    "network.replaying": ("replay",),
     "network.result": ("Result",),
     "network.running": ("run",),
     "nodes.destination": ("Detector", "Receiver"),
@@ -48,6 +51,11 @@ if TYPE_CHECKING:
         RunError as RunError,
     )
     from sdrwsn._version import __version__ as __version__
+    from sdrwsn.blocks.gnuradio import (
+        GnuRadioSink as GnuRadioSink,
+        GnuRadioSource as GnuRadioSource,
+    )
+    from sdrwsn.blocks.iq_file import IqFileSource as IqFileSource
     from sdrwsn.blocks.receive import Deframer as Deframer
     from sdrwsn.blocks.records import payload_of as payload_of
     from sdrwsn.blocks.relay import (
@@ -79,6 +87,7 @@ if TYPE_CHECKING:
     from sdrwsn.estimation.batch import MMSE as MMSE, LeastSquares as LeastSquares
     from sdrwsn.estimation.bounds import AutoBound as AutoBound, VaryingBound as VaryingBound
     from sdrwsn.iq.reader import IqFile as IqFile, open_iq as open_iq
+    from sdrwsn.network.replaying import replay as replay
     from sdrwsn.network.result import Result as Result
     from sdrwsn.network.running import run as run
     from sdrwsn.nodes.destination import Detector as Detector, Receiver as Receiver

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sdrwsn.stream.block import Chain, Source
+from sdrwsn.stream.block import Source
 from sdrwsn.stream.chunk import Chunk
 
 ROOT = Path(__file__).parent.parent
@@ -66,20 +66,3 @@ def cut(chunks, sizes):
             size = sizes()
             yield Chunk(chunk.data[at : at + size], chunk.time + at, chunk.gap and at == 0)
             at += size
-
-
-def assert_chunk_size_is_irrelevant(block, chunks):
-    """Whole, item by item and in random pieces, `block` gives the same bytes at the same times."""
-
-    def output(pieces):
-        block.reset()
-        result = list(Chain(block).stream(pieces))
-        times = [time for chunk in result for time in range(chunk.time, chunk.end)]
-        return times, b"".join(chunk.data.tobytes() for chunk in result)
-
-    rng = np.random.default_rng(0)
-    longest = max(map(len, chunks))
-    whole = output(chunks)
-    assert whole[0], "the block gave no output to compare"
-    assert output(cut(chunks, lambda: 1)) == whole
-    assert output(cut(chunks, lambda: int(rng.integers(1, longest // 3 + 3)))) == whole

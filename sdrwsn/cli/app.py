@@ -18,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (network.run, files.info, files.convert):
+for command in (network.run, network.replay, files.info, files.convert):
     app.command()(command)
 
 

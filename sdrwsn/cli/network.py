@@ -9,6 +9,7 @@ import typer
 
 from sdrwsn._errors import InputError
 from sdrwsn.cli.common import Force, Json, print_json, reporting_errors, tell
+from sdrwsn.cli.files import Channels, Format, Frequency, Rate, Recording
 
 if TYPE_CHECKING:
     from sdrwsn.network.reception import Progress
@@ -45,6 +46,16 @@ def run(
         typer.Option(metavar="FILE", help="Send a file, not the test pattern; one per source."),
     ] = None,
     receive: Receive = None,
+    record: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Record the destination's IQ for replay.")
+    ] = None,
+    record_node: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Also record a node, a group or 'all'; repeatable."),
+    ] = None,
+    record_format: Annotated[
+        str, typer.Option(metavar="F", help="The recording's sample type: cf32, cs16 or cs8.")
+    ] = "cf32",
     processes: Annotated[
         bool, typer.Option("--processes", help="Give each node a process, not a thread.")
     ] = False,
@@ -74,11 +85,75 @@ def run(
                 seed=seed,
                 processes=processes,
                 realtime=realtime,
+                record=record,
+                record_nodes=record_node or (),
+                record_format=record_format,
                 receive=receive,
                 overwrite=force,
                 progress=progress,
             )
         _show(result, plot, as_json)
+
+
+def replay(
+    capture: Annotated[
+        Path, typer.Argument(metavar="CAPTURE", help="A folder from run --record, or any IQ file.")
+    ],
+    settings: Settings = None,
+    check: Annotated[
+        bool,
+        typer.Option("--check", help="Exit with status 1 if damaged, or worse than when recorded."),
+    ] = False,
+    tolerance: Annotated[
+        float, typer.Option(metavar="FRACTION", help="How much worse --check allows, such as 0.05.")
+    ] = 0.0,
+    flowgraph: Annotated[
+        str | None,
+        typer.Option("--flowgraph", metavar="FLOWGRAPH", help="The network in a bare IQ file."),
+    ] = None,
+    datatype: Format = None,
+    rate: Rate = None,
+    frequency: Frequency = None,
+    channels: Channels = None,
+    recording: Recording = None,
+    receive: Receive = None,
+    plot: Plot = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Run the receiver on recorded IQ."""
+    with reporting_errors():
+        from sdrwsn.config.loading import parse_settings
+        from sdrwsn.network import replaying
+
+        overrides = parse_settings(settings or [])
+        _check_plot(plot, force)
+        file = replaying.open_capture(
+            capture,
+            datatype=datatype,
+            sample_rate=rate,
+            frequency=frequency,
+            channels=channels,
+            recording=recording,
+        )
+        with _progress_bar() as progress:
+            result = replaying.replay(
+                file,
+                overrides,
+                flowgraph=flowgraph,
+                check=check,
+                tolerance=tolerance,
+                receive=receive,
+                overwrite=force,
+                progress=progress,
+            )
+        _show(result, plot, as_json)
+    for failure in result.check_failures or ():
+        tell(f"check failed: {failure}")
+    if result.check_failures:
+        raise typer.Exit(1)
+    if check:
+        tell("check passed")
 
 
 def _check_plot(path: Path | None, force: bool) -> None:

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 from sdrwsn._errors import InputError
 from sdrwsn.config.flowgraph import Flowgraph
 from sdrwsn.config.keys import suggestion, to_tables
-from sdrwsn.config.rules import check_rules
+from sdrwsn.config.rules import check_rules, warn_of_idle_keys
 
 FlowgraphLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Flowgraph
 
@@ -42,7 +42,12 @@ def load_flowgraph(
 
 
 def build(
-    document: Mapping[str, Any], overrides: Mapping[str, Any] | None, name: str, label: str = ""
+    document: Mapping[str, Any],
+    overrides: Mapping[str, Any] | None,
+    name: str,
+    label: str = "",
+    *,
+    quiet: bool = False,
 ) -> Flowgraph:
     """Check `document` with `overrides` applied. Errors start with `label`, or else `name`."""
     merged = copy.deepcopy(dict(document))
@@ -53,6 +58,8 @@ def build(
         check_rules(flowgraph)
     except InputError as error:
         raise InputError(f"{label or name}: {error}") from None
+    if not quiet:
+        warn_of_idle_keys(flowgraph)
     return flowgraph
 
 

@@ -21,13 +21,16 @@ def check_rules(flowgraph: Flowgraph) -> None:
     for rules in (_sizes, _names, _sync_mode, _channel, _receiver):
         for problem in rules(flowgraph, derived):
             raise InputError(problem)
+
+
+def warn_of_idle_keys(flowgraph: Flowgraph) -> None:
     channel = flowgraph.channel
     if bool(channel.doppler) != (channel.fading == "clarke"):
         message = (
             f'channel.doppler is {channel.doppler:g} with channel.fading = "{channel.fading}"; '
             'the channel moves within a frame only with "clarke" and a doppler above 0'
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def _sizes(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:

@@ -96,6 +96,8 @@ def _write_pair(excerpt: Excerpt, datatype: Datatype, folder: Path, target: Path
     if excerpt.sample_rate is None:
         warn(f"{target}: will have no sample rate, as the input gives none; {RATE_HINT}")
     dropped = {"core:data_doi", "core:meta_doi", *keys.DATASET_KEYS}
+    if not excerpt.is_whole:
+        dropped |= {keys.RUN_KEY, keys.EXPECTED_KEY}
     described = excerpt.layout.metadata.get("global", {})
     fields = {k: value for k, value in described.items() if k not in dropped and value is not None}
     extensions = fields.pop("core:extensions", ())

@@ -52,6 +52,8 @@ class Excerpt:
             for channel in channels or range(file.channels)
         ]
         self.channels = check_count("the number of channels", len(self._columns), 1, MAX_CHANNELS)
+        all_channels = self._columns == list(range(file.channels))
+        self.is_whole = all_channels and self._end - self._start == file.samples
         self.segments = clip_segments(file.segments, self._start, self._end)
         self.sample_rate = file.sample_rate
         self._rate_ratio: Fraction | int = 1
@@ -67,6 +69,7 @@ class Excerpt:
         input_rate = require_sample_rate(self._file)
         self._resample = make_resampler(input_rate, self.sample_rate, self.channels)
         self._rate_ratio = Fraction(self.sample_rate) / Fraction(input_rate)
+        self.is_whole &= self._rate_ratio == 1
 
     @property
     def most_samples(self) -> int:

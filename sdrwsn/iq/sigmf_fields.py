@@ -15,6 +15,8 @@ GAP_KEY = "sdrwsn:gap"
 UNFINISHED_KEY = "sdrwsn:unfinished"
 # Tells a dataset that was cut between two samples from a whole one, without hashing it.
 DATASET_BYTES_KEY = "sdrwsn:dataset_bytes"
+# These hold only for the whole of a run, from its first sample and with all its antennas.
+RUN_KEY, EXPECTED_KEY = "sdrwsn:run", "sdrwsn:expected"
 
 # The global fields that describe one particular dataset file, and so cannot pass to another.
 DATASET_KEYS = frozenset(

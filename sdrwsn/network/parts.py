@@ -4,11 +4,13 @@ from typing import Any
 
 import msgspec
 
+from sdrwsn.blocks.iq_file import Recorder
 from sdrwsn.config.flowgraph import Derived
+from sdrwsn.network.capture import RunFacts
+from sdrwsn.network.recording import RecordingPlan, open_recording
 from sdrwsn.nodes.payload import open_payloads
 from sdrwsn.nodes.transmitters import run_transmitter
 from sdrwsn.radio.emulated import EmulatorRadio
-from sdrwsn.stream.block import Block
 
 EMULATOR = "emulator"
 
@@ -16,10 +18,10 @@ EMULATOR = "emulator"
 class Job(msgspec.Struct, frozen=True):
     """What the parts of one run agree on, besides the flowgraph."""
 
-    seed: int
-    num_frames: int
+    run: RunFacts
     address: str
-    paced: bool = False
+    paced: bool
+    recording: RecordingPlan | None
 
 
 def run_part(derived: Derived, job: Job, name: str) -> dict[str, Any]:
@@ -27,13 +29,12 @@ def run_part(derived: Derived, job: Job, name: str) -> dict[str, Any]:
     if name == EMULATOR:
         from sdrwsn.emulator.server import Emulator  # Only this part needs the compiler.
 
-        emulator = Emulator(derived, job.seed, job.address)
-        return emulator.serve(derived.duration_samples(job.num_frames), paced=job.paced)
-    node = derived.topology.transmitters[name]
-    payloads = [] if node.hop else open_payloads(derived.flowgraph, job.seed, job.num_frames)
-    taps: list[Block] = []
-    radio = EmulatorRadio(job.address, name, derived.topology.num_channels(name))
-    result = run_transmitter(
-        derived, node, radio, payloads[node.position] if payloads else (), *taps
-    )
-    return msgspec.to_builtins(result)
+        emulator = Emulator(derived, job.run.seed, job.address)
+        return emulator.serve(derived.duration_samples(job.run.frames), paced=job.paced)
+    node, payload = derived.topology.transmitters[name], None
+    if node.hop == 0:
+        payload = open_payloads(derived.flowgraph, job.run.seed, job.run.frames)[node.position]
+    with open_recording(derived, job.recording, name, job.run) as writer:
+        radio = EmulatorRadio(job.address, name, derived.topology.num_channels(name))
+        taps = [Recorder(writer)] if writer else []
+        return msgspec.to_builtins(run_transmitter(derived, node, radio, payload or (), *taps))

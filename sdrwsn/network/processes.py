@@ -6,19 +6,19 @@ import signal
 import subprocess
 import sys
 import threading
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from sdrwsn._errors import InputError, InputWarning, RunError
+from sdrwsn._errors import InputError, RunError
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import build
 from sdrwsn.network.parts import Job, run_part
 from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, run_tasks
 
+_Orders = tuple[dict[str, Any], str, Job, str]
 _BAD_INPUT, _FAILED = 2, 1
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
@@ -39,7 +39,8 @@ def run_part_in_process(derived: Derived, job: Job, name: str) -> dict[str, Any]
         assert child.stdin
         assert child.stdout
         try:
-            child.stdin.write(msgspec.json.encode([derived.flowgraph.to_dict(), job, name]) + b"\n")
+            orders: _Orders = (derived.flowgraph.to_dict(), derived.flowgraph.name, job, name)
+            child.stdin.write(msgspec.json.encode(orders) + b"\n")
             child.stdin.flush()
             while not select.select([child.stdout], [], [], POLL_SECONDS)[0]:
                 check_stop()
@@ -58,11 +59,10 @@ def run_part_in_process(derived: Derived, job: Job, name: str) -> dict[str, Any]
 
 def main() -> None:
     orders = sys.stdin.buffer.readline()
-    document, job, name = msgspec.json.decode(orders, type=tuple[dict[str, Any], Job, str])
+    document, flowgraph_name, job, name = msgspec.json.decode(orders, type=_Orders)
     threading.Thread(target=_follow_parent, daemon=True).start()
     try:
-        with warnings.catch_warnings(action="ignore", category=InputWarning):  # The parent warned.
-            derived = Derived(build(document, None, name))
+        derived = Derived(build(document, None, flowgraph_name, quiet=True))
         answer = run_tasks({name: partial(run_part, derived, job, name)})[name]
     except (InputError, RunError) as error:
         sys.stdout.write(str(error))

@@ -61,6 +61,8 @@ class Result:
     sources: list[SourceResult]
     links: list[LinkResult]
     nodes: list[NodeResult] = field(default_factory=list)
+    check_failures: list[str] | None = None
+    """For a replay that was checked: what is wrong, if anything."""
     _history: "History | None" = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:

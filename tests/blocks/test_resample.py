@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
-from support import assert_chunk_size_is_irrelevant, complex_normal
+from support import complex_normal
 
 from sdrwsn._errors import InputError
 from sdrwsn.blocks.resample import Resampler
 from sdrwsn.stream.block import Chain
 from sdrwsn.stream.chunk import Chunk
+from sdrwsn.testing import assert_chunk_size_is_irrelevant
 
 LIMIT = 10 ** (-75 / 20)
 

@@ -1,0 +1,102 @@
+"""The capture format: SigMF recordings that carry their flowgraph, run and expected results."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta
+
+from sdrwsn._errors import InputError
+from sdrwsn.config.flowgraph import Flowgraph
+from sdrwsn.config.loading import build
+from sdrwsn.iq.sigmf_fields import EXPECTED_KEY, RUN_KEY
+from sdrwsn.network.result import Result
+from sdrwsn.nodes.payload import MAX_FRAMES
+
+CAPTURE_VERSION = 1
+VERSION_KEY, NODE_KEY = "sdrwsn:capture_version", "sdrwsn:node"
+FLOWGRAPH_KEY, NAME_KEY = "sdrwsn:flowgraph", "sdrwsn:flowgraph_name"
+
+TRACE_NAME = "trace.npy"
+INPUT_COPY = re.compile(r"sent-source-\d+\.bin|trace\.npy")
+"""The names under which a run's input files are kept beside its recordings."""
+
+Count = Annotated[int, Meta(ge=0)]
+
+
+class RunFacts(msgspec.Struct):
+    """What scoring needs, besides the flowgraph."""
+
+    emulated: bool
+    seed: Count
+    frames: Annotated[int, Meta(ge=1, le=MAX_FRAMES)]
+
+
+class ExpectedSource(msgspec.Struct):
+    frames_ok: Count
+    bit_errors: Count
+    payload_sha256: str
+
+
+class Expected(msgspec.Struct):
+    """What the receiver made of the samples when they were recorded."""
+
+    frames_sent: Count
+    frames_detected: Count
+    frames_ok: Count
+    bit_errors: Count
+    payload_sha256: str
+    sources: list[ExpectedSource]
+
+    @classmethod
+    def of(cls, result: Result) -> "Expected":
+        return msgspec.convert(result.to_dict(), cls)
+
+
+@dataclass(frozen=True)
+class Capture:
+    """What a recording says of itself. A file from elsewhere says nothing."""
+
+    flowgraph: Flowgraph | None = None
+    run: RunFacts | None = None
+    expected: Expected | None = None
+
+
+def read_capture(fields: dict[str, Any], folder: Path, label: str) -> Capture:
+    """From SigMF's global `fields`. The files that its flowgraph names must lie in `folder`."""
+    version = fields.get(VERSION_KEY)
+    if version is None:
+        return Capture()
+    if version != CAPTURE_VERSION:
+        raise InputError(
+            f"{label}: its capture version is {version!r}, but this sdrwsn reads version "
+            f"{CAPTURE_VERSION}; upgrade it"
+        )
+
+    def field(key: str, kind: Any) -> Any:
+        try:
+            return msgspec.convert(fields.get(key), kind)
+        except msgspec.ValidationError as error:
+            raise InputError(f"{label}: {key} is damaged: {error}") from None
+
+    name = field(NAME_KEY, str)
+    stored = build(field(FLOWGRAPH_KEY, dict), None, name, f"{label}: {FLOWGRAPH_KEY}", quiet=True)
+    paths = {
+        "payload.files": [_inside(folder, file, label) for file in stored.payload.files],
+        "channel.trace": _inside(folder, stored.channel.trace or "", label) or None,
+    }
+    return Capture(
+        build(stored.to_dict(), paths, name, quiet=True),
+        field(RUN_KEY, RunFacts | None),
+        field(EXPECTED_KEY, Expected | None),
+    )
+
+
+def _inside(folder: Path, name: str, label: str) -> str:
+    if not name:
+        return ""
+    if not INPUT_COPY.fullmatch(name) or (folder / name).is_symlink():
+        raise InputError(f"{label}: its flowgraph names {name!r}, which is not a file of a capture")
+    return str(folder / name)

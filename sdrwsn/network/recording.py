@@ -1,0 +1,146 @@
+"""Writing a capture while a network runs."""
+
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from sdrwsn._errors import InputError, RunError
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.keys import suggestion
+from sdrwsn.config.topology import DESTINATION, selects
+from sdrwsn.emulator.trace import load_trace
+from sdrwsn.iq.datatypes import parse_datatype
+from sdrwsn.iq.sigmf_fields import RUN_KEY
+from sdrwsn.iq.sigmf_writer import SigmfWriter
+from sdrwsn.network import capture
+from sdrwsn.phy.layout import Layout
+from sdrwsn.stream.chunk import Chunk
+
+_CAPTURE_FILE = re.compile(
+    rf"(destination|source-\d+|relay-\d+-\d+)\.sigmf-(meta|data)|{capture.INPUT_COPY.pattern}"
+)
+
+
+class RecordingPlan(msgspec.Struct, frozen=True):
+    folder: str
+    nodes: list[str]
+    datatype: str
+
+
+def plan_recording(
+    derived: Derived, folder: Path, selectors: Sequence[str], datatype: str, overwrite: bool
+) -> RecordingPlan:
+    """Check a request to record, touching nothing."""
+    topology = derived.topology
+    stored_as = parse_datatype(datatype)
+    if not stored_as.is_complex:
+        raise InputError(f"--record-format {datatype} is real, and would lose Q; use cf32 or cs16")
+    listeners = [name for name in topology.node_names if topology.num_channels(name)]
+    nodes = {DESTINATION}
+    for selector in selectors:
+        chosen = {name for name in listeners if selector == "all" or selects(selector, name)}
+        if not chosen:
+            raise InputError(
+                f"--record-node: no node {selector!r} receives anything; "
+                f"{suggestion(selector, ['all', *listeners])}"
+            )
+        nodes |= chosen
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--record: {folder} is a file; name a folder")
+    if (old := _old_files(derived, folder)) and not overwrite:
+        raise InputError(f"{old[0]} exists; record into another folder, or pass --force")
+    return RecordingPlan(str(folder), sorted(nodes), stored_as.name)
+
+
+def prepare_folder(derived: Derived, plan: RecordingPlan) -> None:
+    """Clear out an earlier capture, and copy in the files that a replay will need."""
+    folder = Path(plan.folder)
+    trace = load_trace(derived)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"--record: cannot make {folder}: {error.strerror}") from None
+    try:
+        for path in _old_files(derived, folder):
+            path.unlink()
+        for original, name in zip(
+            derived.flowgraph.payload.files, _sent_names(derived), strict=True
+        ):
+            if name and not (folder / name).exists():
+                shutil.copyfile(original, folder / name)
+        if trace is not None and not (folder / capture.TRACE_NAME).exists():
+            np.save(folder / capture.TRACE_NAME, trace)
+    except OSError as error:
+        raise RunError(f"cannot write into {folder}: {error.strerror or error}") from None
+
+
+@contextmanager
+def open_recording(
+    derived: Derived, plan: RecordingPlan | None, node: str, run: capture.RunFacts
+) -> Iterator[SigmfWriter | None]:
+    """The writer for what `node` receives, if that is to be recorded."""
+    if plan is None or node not in plan.nodes:
+        yield None
+        return
+    flowgraph = derived.flowgraph
+    document = flowgraph.to_dict()
+    document["payload"]["files"] = _sent_names(derived)
+    document["channel"]["trace"] = (
+        capture.TRACE_NAME if flowgraph.channel.fading == "trace" else None
+    )
+    fields = {
+        "core:description": f"Emulated: what {node} received in the network {flowgraph.name}",
+        "core:hw": "sdrwsn channel emulator",
+        capture.VERSION_KEY: capture.CAPTURE_VERSION,
+        capture.NODE_KEY: node,
+        capture.NAME_KEY: flowgraph.name,
+        capture.FLOWGRAPH_KEY: document,
+    }
+    if node == DESTINATION:
+        fields[RUN_KEY] = msgspec.to_builtins(run)
+    with SigmfWriter(
+        Path(plan.folder) / node,
+        sample_rate=flowgraph.radio.sample_rate_hz,
+        frequency=flowgraph.radio.frequency_hz,
+        channels=derived.topology.num_channels(node),
+        datatype=plan.datatype,
+        global_fields=fields,
+    ) as writer:
+        yield writer
+
+
+def annotate_packets(writer: SigmfWriter, layout: Layout, packets: Chunk) -> None:
+    """Mark each packet's burst in the sources' slot."""
+    for packet in packets.data:
+        number = int(packet["source"]) + 1
+        fields = {"core:label": f"source-{number} damaged", "sdrwsn:source": number}
+        if packet["intact"]:
+            fields["sdrwsn:sequence"] = int(packet["sequence"])
+            fields["core:label"] = f"source-{number} #{packet['sequence']}"
+        writer.annotate(round(packet["time"]), layout.burst_samples, fields)
+
+
+def _sent_names(derived: Derived) -> list[str]:
+    files = derived.flowgraph.payload.files
+    return [file and f"sent-source-{number}.bin" for number, file in enumerate(files, start=1)]
+
+
+def _old_files(derived: Derived, folder: Path) -> list[Path]:
+    """The files of an earlier capture, less any that this run reads under the same name."""
+    flowgraph = derived.flowgraph
+    inputs = dict(zip(flowgraph.payload.files, _sent_names(derived), strict=True))
+    if flowgraph.channel.fading == "trace":
+        inputs[flowgraph.channel.trace or ""] = capture.TRACE_NAME
+    names = {Path(path).resolve(): name for path, name in inputs.items() if path}
+    old = []
+    for path in sorted(folder.glob("*")):
+        if _CAPTURE_FILE.fullmatch(path.name) and names.get(path.resolve()) != path.name:
+            if path.resolve() in names:
+                raise InputError(f"{path} is an input of this run; record into another folder")
+            old.append(path)
+    return old

@@ -1,0 +1,148 @@
+"""Running the receiver on recorded IQ."""
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from sdrwsn._checks import check_number
+from sdrwsn._errors import InputError, InputWarning
+from sdrwsn.blocks.iq_file import IqFileSource
+from sdrwsn.blocks.resample import Resampler
+from sdrwsn.blocks.shift import FrequencyShift
+from sdrwsn.config.flowgraph import Derived, Flowgraph
+from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
+from sdrwsn.config.topology import DESTINATION
+from sdrwsn.iq.reader import IqFile, open_iq, require_sample_rate
+from sdrwsn.iq.sigmf_fields import META_SUFFIX
+from sdrwsn.network.capture import Capture, read_capture
+from sdrwsn.network.checking import damage, regressions
+from sdrwsn.network.reception import Progress, Reception
+from sdrwsn.network.result import Result
+from sdrwsn.nodes.payload import Payload, open_payloads
+from sdrwsn.stream.block import Block
+from sdrwsn.stream.graph import pump
+
+
+def replay(
+    capture: str | os.PathLike[str] | IqFile,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    flowgraph: FlowgraphLike | None = None,
+    check: bool = False,
+    tolerance: float = 0.0,
+    receive: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: Callable[[Progress], object] | None = None,
+) -> Result:
+    """Run the receiver on a capture, as `sdrwsn replay` does.
+
+    `overrides` maps dotted keys to values. IQ from elsewhere needs a `flowgraph`; open it with
+    `open_iq` first if it needs a type or rate too. With `check`, the result's `check_failures`
+    lists any damage, and where the totals are worse than recorded by more than `tolerance`.
+    """
+    check_number("tolerance", tolerance, 0, 1)
+    with capture if isinstance(capture, IqFile) else open_capture(Path(capture)) as file:
+        label = file._layout.label
+        stored = read_capture(file.metadata.get("global", {}), Path(label).parent, label)
+        derived = Derived(_choose_flowgraph(stored, flowgraph, dict(overrides or {}), label))
+        adapters = _adapters(file, derived.flowgraph, label)
+        failures = list(damage(file))
+        if check and not stored.expected and not failures:
+            raise InputError(
+                f"{label} holds no expected results to check against; only the whole capture of a "
+                "run that finished does"
+            )
+        if not check:
+            for failure in failures:
+                warnings.warn(failure, InputWarning, stacklevel=2)
+
+        same_air = stored.flowgraph and _air_of(stored.flowgraph) == _air_of(derived.flowgraph)
+        payloads = _payloads(stored, derived, label) if same_air else None
+        seed = stored.run.seed if payloads and stored.run and stored.run.emulated else None
+        reception = Reception(derived, payloads, seed)
+        if receive is not None:
+            reception.write_to(reception.output_paths(Path(receive), overwrite))
+        ratio = derived.flowgraph.radio.sample_rate_hz / require_sample_rate(file)
+        end = (file.segments[-1].stream_start + file.segments[-1].count) * ratio
+        started = time.perf_counter()
+        with threadpool_limits(1):
+            tap = reception.progress_tap(round(file.samples * ratio), progress)
+            pump(IqFileSource(file), *adapters, tap, reception)
+
+    frames_sent = None
+    if payloads and stored.run:
+        # A capture that stops early is answerable only for the frames that it had time for.
+        missing = derived.duration_samples(stored.run.frames) - end
+        cut_short = bool(failures) or not stored.expected
+        unsent = cut_short * max(0, math.ceil(missing / derived.flowgraph.layout.cycle_samples))
+        frames_sent = [min(p.num_frames, max(0, stored.run.frames - unsent)) for p in payloads]
+    result = reception.result(frames_sent, time.perf_counter() - started)
+    if check:
+        worse = regressions(result, stored.expected, tolerance) if stored.expected else ()
+        result.check_failures = [*failures, *worse]
+    return result
+
+
+def open_capture(path: Path, **options: Any) -> IqFile:
+    """As `open_iq`; in a capture's folder, the destination's recording is meant."""
+    if not options.get("recording") and (path / f"{DESTINATION}{META_SUFFIX}").is_file():
+        path /= f"{DESTINATION}{META_SUFFIX}"
+    return open_iq(path, **options)
+
+
+def _choose_flowgraph(
+    stored: Capture, given: FlowgraphLike | None, overrides: dict[str, Any], label: str
+) -> Flowgraph:
+    if given is not None:
+        return load_flowgraph(given, overrides)
+    if stored.flowgraph is None:
+        raise InputError(
+            f"{label} does not say what network it holds; pass --flowgraph with its file or name"
+        )
+    for key in [key for key in overrides if key.startswith(("channel.", "payload."))]:
+        load_flowgraph(stored.flowgraph, {key: overrides.pop(key)})
+        message = f"{key} is ignored: it describes the air, which is already recorded"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return load_flowgraph(stored.flowgraph, overrides)
+
+
+def _air_of(flowgraph: Flowgraph) -> object:
+    return flowgraph.layout, flowgraph.channel, flowgraph.payload
+
+
+def _payloads(stored: Capture, derived: Derived, label: str) -> list[Payload] | None:
+    if stored.run is None:
+        return None
+    flowgraph = derived.flowgraph
+    for name in filter(None, [*flowgraph.payload.files, flowgraph.channel.trace]):
+        if not Path(name).is_file():
+            message = f"{label}: {Path(name).name} is not beside it, so bit errors are not counted"
+            warnings.warn(message, InputWarning, stacklevel=3)
+            return None
+    return open_payloads(flowgraph, stored.run.seed, stored.run.frames)
+
+
+def _adapters(file: IqFile, flowgraph: Flowgraph, label: str) -> list[Block]:
+    """What brings the file to the flowgraph's centre frequency and sample rate."""
+    file.read(0)  # Refuses metadata that has no samples.
+    if file.channels != flowgraph.network.destinations:
+        raise InputError(
+            f"{label} has {file.channels} channel(s), but network.destinations is "
+            f"{flowgraph.network.destinations}; pass --set network.destinations={file.channels}, "
+            "or --channels for a raw file"
+        )
+    rate_hz, radio = require_sample_rate(file), flowgraph.radio
+    adapters: list[Block] = []
+    off_centre_hz = 0.0 if file.frequency is None else radio.frequency_hz - file.frequency
+    # A frequency outside the file's band cannot be meant: the signal is then taken as centred.
+    if 0 < abs(off_centre_hz) < rate_hz / 2:
+        adapters.append(FrequencyShift(-off_centre_hz / rate_hz, file.channels))
+    if rate_hz != radio.sample_rate_hz:
+        adapters.append(Resampler(rate_hz, radio.sample_rate_hz, file.channels))
+    return adapters
