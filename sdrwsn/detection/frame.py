@@ -8,8 +8,9 @@ from sdrwsn._types import Array
 from sdrwsn.detection import kernels
 from sdrwsn.detection.linear import linear_detector
 from sdrwsn.detection.tracker import TrackerChoice
-from sdrwsn.detection.training import Trainer, Training, radio_strengths
+from sdrwsn.detection.training import Trainer, Training, turn_directions
 from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.sync import power
 
 # Phase wander allowed for even with perfect oscillators, in radians squared per symbol.
 _LEAST_WANDER = 1e-7
@@ -64,7 +65,7 @@ class FrameDetector:
     ) -> Detection | None:
         """None if no source is heard. Branches that are all zero are left out."""
         known = branches[: self._num_known].astype(complex)
-        levels = np.sqrt(np.mean(known.real**2 + known.imag**2, axis=0))
+        levels = np.sqrt(power(known).mean(axis=0))
         live = np.flatnonzero(levels > 1e-30)
         if len(live) == 0:
             return None
@@ -86,23 +87,15 @@ class FrameDetector:
     def _detect_and_track(self, data: Array, radios: Array, training: Training) -> Detection:
         fit, preamble = training.fit, self._layout.preamble
         # The preamble helps with offsets and noise; the channel comes from the training alone.
-        sent, received = training.sent[preamble:], training.received[preamble:]
+        sent, received = fit.sent[preamble:], fit.received[preamble:]
         gram_inverse = np.linalg.inv(sent.T @ sent.conj())
         channel = fit.whitener @ (received.T @ sent.conj()) @ gram_inverse
         rule, h, p, state = self._tracker.start(
             channel, gram_inverse, self._num_known - len(training.sources)
         )
-        source_loops = self._loops(
-            training.source_offsets,
-            training.source_offset_variances,
-            np.sum(np.abs(channel) ** 2, axis=0),
-        )
-        membership = radios[:, None] == np.arange(len(training.radio_offsets))
-        radio_loops = self._loops(
-            training.radio_offsets,
-            training.radio_offset_variances,
-            radio_strengths(fit.whitener, fit.colourer @ channel, membership),
-        )
+        strengths = power(turn_directions(fit, radios)).sum(axis=(1, 2))
+        loops = self._loops(training.offsets, training.variances, strengths)
+        source_loops, radio_loops = np.split(loops, [len(training.sources)])
         symbols, trace = kernels.detect_and_track(
             rule,
             h,
@@ -116,11 +109,9 @@ class FrameDetector:
             radio_loops,
             radios,
         )
-        last_phases = [
-            loops[:, kernels.PHASE] - loops[:, kernels.RATE]
-            for loops in (radio_loops, source_loops)
-        ]
-        turned = fit.colourer @ h * np.exp(1j * (last_phases[0][radios, None] + last_phases[1]))
+        last_turns = np.exp(1j * (loops[:, kernels.PHASE] - loops[:, kernels.RATE]))
+        source_turns, radio_turns = np.split(last_turns, [len(training.sources)])
+        turned = fit.colourer @ h * np.outer(radio_turns[radios], source_turns)
         cfo = source_loops[:, kernels.RATE] / (2 * np.pi)
         self._trainer.memory.remember(training.sources, cfo)
         return Detection(training.sources, symbols, cfo, turned, trace)
@@ -153,7 +144,7 @@ class FrameDetector:
         return Detection(
             training.sources,
             symbols * carriers.conj(),
-            training.source_offsets,
+            training.offsets[: len(training.sources)],
             channel[-1] * carriers[-1],
             np.zeros((len(data), 3), np.float32),
         )

@@ -15,6 +15,9 @@ LOOP_SIZE = 7
 ERROR_NORM, BOUND, UPDATED = range(3)
 
 _LOOP_SYMBOLS = 12
+# A wrong decision gives a large error, which a set-membership update would fit in one step, ruining
+# the estimate. So it takes only symbols whose every bit has this log-likelihood ratio.
+_SURE_LLR = 4.0
 _AMPLITUDE = math.sqrt(0.5)
 
 
@@ -64,12 +67,15 @@ def detect_and_track(
             for radio in range(num_radios):
                 radio_rotors[radio] *= radio_turns[radio]
 
+            least_llr = math.inf
             for source in range(num_sources):
                 value = weights[source, 0] * white[0]
                 for row in range(1, num_branches):
                     value += weights[source, row] * white[row]
                 z = value * source_rotors[source].conjugate()
                 soft[n, source] = z
+                margin = min(abs(z.real), abs(z.imag))
+                least_llr = min(least_llr, 4 * _AMPLITUDE * sinr[source] * margin)
                 point = complex(
                     math.copysign(_AMPLITUDE, z.real), math.copysign(_AMPLITUDE, z.imag)
                 )
@@ -87,23 +93,56 @@ def detect_and_track(
                     value -= h[row, source] * decided[source]
                 error[row] = value
                 energy += value.real**2 + value.imag**2
+            due = rule != FROZEN and (rule < SM_NLMS or energy > state[GAMMA] ** 2)
+            if due:
+                energy = _second_guess(h, decided, error, energy)
             if num_radios > 1:
                 for row in range(num_branches):
                     for source in range(num_sources):
                         correlation[row, source] += error[row] * decided[source].conjugate()
 
             trace[n, ERROR_NORM], trace[n, BOUND] = math.sqrt(energy), state[GAMMA]
-            due = rule != FROZEN and (rule < SM_NLMS or energy > state[GAMMA] ** 2)
+            if rule >= SM_NLMS:
+                due = due and energy > state[GAMMA] ** 2 and least_llr > _SURE_LLR
             if due and adapt(rule, h, p, state, decided, error, energy, gain):
                 trace[n, UPDATED] = 1
                 _design(h, prior, gram, weights, sinr)
             move_bound(state)
 
         for source in range(num_sources):
-            _steer(source_loops[source], pulls[source] / length, 2 * length * sinr[source], length)
+            information = 2 * length * sinr[source]
+            _steer(source_loops[source], pulls[source] / length, information, length, num_radios)
         if num_radios > 1:
             _steer_radios(radio_loops, radio_of_branch, h, whitener, colourer, correlation, length)
     return soft, trace
+
+
+@kernel
+def _second_guess(h: Array, decided: Array, error: Array, energy: float) -> float:
+    """Move decisions to neighbouring points while that shrinks the error; returns its energy.
+
+    Only the estimator sees these second guesses; the output stays that of the linear detector.
+    """
+    num_branches, num_sources = h.shape
+    for _ in range(2 * num_sources):
+        best_saving, best_source, best_move = 0.0, 0, 0j
+        for source in range(num_sources):
+            along, strength = 0j, 0.0
+            for row in range(num_branches):
+                along += h[row, source].conjugate() * error[row]
+                strength += h[row, source].real ** 2 + h[row, source].imag ** 2
+            along *= decided[source].conjugate()
+            saving = 2 * (abs(along.imag) - along.real - strength)
+            if saving > best_saving:
+                best_saving, best_source = saving, source
+                best_move = decided[source] * complex(-1, math.copysign(1, along.imag))
+        if best_saving == 0:
+            break
+        decided[best_source] += best_move
+        for row in range(num_branches):
+            error[row] -= h[row, best_source] * best_move
+        energy = max(energy - best_saving, 0.0)
+    return energy
 
 
 @kernel
@@ -147,10 +186,12 @@ def _start_rotors(loops: Array, sign: int, rotors: Array, turns: Array) -> None:
 
 
 @kernel
-def _steer(loop: Array, phase_error: float, information: float, length: int) -> None:
+def _steer(loop: Array, phase_error: float, information: float, length: int, peers: int) -> None:
     """Take a phase error measured over the last `length` symbols, and move on past them."""
     _coast(loop, (length - 1) / 2)
     share = information / (1 + information * loop[PHASE_VARIANCE])
+    # Up to `peers` loops see the same error, and together they must not overshoot.
+    share = min(share, 1 / (peers * loop[PHASE_VARIANCE] + 1e-30))
     phase_gain, rate_gain = loop[PHASE_VARIANCE] * share, loop[COVARIANCE] * share
     loop[PHASE] += phase_gain * phase_error
     loop[RATE] += rate_gain * phase_error
@@ -191,4 +232,4 @@ def _steer_radios(
     correlation[:] = 0
     for radio in range(len(loops)):
         energy = length * loops[radio, STRENGTH] + 1e-30
-        _steer(loops[radio], pulls[radio] / energy, 2 * energy, length)
+        _steer(loops[radio], pulls[radio] / energy, 2 * energy, length, len(loops))

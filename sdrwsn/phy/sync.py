@@ -120,10 +120,10 @@ class Correlator:
         filtered = matched.at(iq, first, self._span + 2 * reach)
         windows = sliding_window_view(filtered, self._span, axis=0)[:, :, ::step]
         windows = windows.reshape(-1, self._length)  # a row for each lag and antenna
-        power = _power(windows @ self._bank) / (_power(windows).sum(1, keepdims=True) + 1e-30)
-        power = power.reshape(2 * reach + 1, iq.shape[1], self._num_words, -1)
+        shares = power(windows @ self._bank) / (power(windows).sum(1, keepdims=True) + 1e-30)
+        shares = shares.reshape(2 * reach + 1, iq.shape[1], self._num_words, -1)
         # Squaring favours antennas that hear the word over those that do not.
-        per_lag = np.sqrt((power**2).sum(axis=1))
+        per_lag = np.sqrt((shares**2).sum(axis=1))
         profile = per_lag.max(axis=2).sum(axis=1)
         lag = int(profile.argmax())
         time = first + peak_position(np.log(profile + 1e-30))
@@ -139,17 +139,17 @@ class Correlator:
         words = self._words * turns
         gains = np.linalg.solve(words.conj().T @ words, words.conj().T @ heard)
         residual = heard - words @ gains
-        energy = _power(heard).sum(axis=0) + _TINY
-        unexplained = np.clip((_power(residual).sum(axis=0) + _TINY) / energy, 1e-6, 1)
+        energy = power(heard).sum(axis=0) + _TINY
+        unexplained = np.clip((power(residual).sum(axis=0) + _TINY) / energy, 1e-6, 1)
         slope = (self._slopes * turns) @ gains
-        curvature = _power(slope).sum(axis=0) + _TINY
+        curvature = power(slope).sum(axis=0) + _TINY
         lateness = np.clip((slope.conj() * residual).real.sum(axis=0) / curvature, -step, step)
         weights = 2 * self._length * curvature / (energy * unexplained)
         joint = float(weights @ lateness / weights.sum())
         distinct = (lateness - joint) ** 2 * weights > _DISTINCT_TIMING_SIGMAS**2
         distinct &= unexplained < 1 - 20 / self._length
         chance = betainc(self._length - self._num_words, self._num_words, unexplained.min())
-        word_powers = _power(gains) @ (1 / energy) + _TINY
+        word_powers = power(gains) @ (1 / energy) + _TINY
         return Peak(
             time=start + time + joint,
             cfo=float(word_powers @ offsets / word_powers.sum()),
@@ -168,11 +168,11 @@ class Correlator:
         best = np.zeros(count)
         for antenna in iq.T:
             spectrum = np.fft.fft(antenna, size) * pulse_spectrum
-            power = _power(np.fft.ifft(spectrum)[: size // step * step]).astype(np.float64)
-            running = np.r_[np.zeros(step), power.reshape(-1, step).cumsum(axis=0).ravel()]
+            heard = power(np.fft.ifft(spectrum)[: size // step * step]).astype(np.float64)
+            running = np.r_[np.zeros(step), heard.reshape(-1, step).cumsum(axis=0).ravel()]
             energy = (running[self._length * step :] - running[: -self._length * step])[positions]
             explained = sum(
-                _power(np.fft.ifft(spectra * spectrum)[:, positions]).max(axis=0)
+                power(np.fft.ifft(spectra * spectrum)[:, positions]).max(axis=0)
                 for spectra in word_spectra
             )
             # The floor keeps the transform's rounding, in exact silence, from looking like signal.
@@ -220,7 +220,8 @@ def _normalised(iq: Array) -> Array:
     return scaled - scaled.mean(axis=0)
 
 
-def _power(values: Array) -> Array:
+def power(values: Array) -> Array:
+    """The squared magnitude."""
     return values.real**2 + values.imag**2
 
 

@@ -1,0 +1,1 @@
+"""Whole jobs: sweeps, and the experiments of the paper."""
