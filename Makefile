@@ -3,10 +3,10 @@ BIN := .venv/bin
 
 .PHONY: demo test lint clean
 
-demo: .venv/.installed
+demo: .venv/.installed sdrwsn/detection/kernels.py
 	$(BIN)/sdrwsn run three-hop
 
-test: .venv/.dev-installed
+test: .venv/.dev-installed sdrwsn/detection/kernels.py
 	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.dev-installed
@@ -30,3 +30,7 @@ $(BIN)/python:
 .venv/.dev-installed: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.installed
+
+# Numba's cache notices changes to a kernel's own file only, and these kernels call those.
+sdrwsn/detection/kernels.py: sdrwsn/estimation/kernels.py
+	touch $@

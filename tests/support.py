@@ -1,5 +1,6 @@
 """Helpers shared by the tests."""
 
+import math
 import os
 import subprocess
 import sys
@@ -8,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sdrwsn.stream.block import Source
+import sdrwsn
+from sdrwsn.stream.block import Chain, Source
 from sdrwsn.stream.chunk import Chunk
 
 ROOT = Path(__file__).parent.parent
@@ -66,3 +68,34 @@ def cut(chunks, sizes):
             size = sizes()
             yield Chunk(chunk.data[at : at + size], chunk.time + at, chunk.gap and at == 0)
             at += size
+
+
+def through(block, chunks):
+    """The chunks that `block` gives for a whole stream."""
+    return list(Chain(block).stream(chunks))
+
+
+def transmitted(layout, payloads, source=0):
+    """One source's IQ, of shape (n, 1)."""
+    chain = Chain(
+        sdrwsn.Framer(layout),
+        sdrwsn.Modulator(layout, source),
+        sdrwsn.PulseShaper(layout),
+        sdrwsn.BurstStream(layout),
+    )
+    packets = sdrwsn.PacketSource(layout, payloads, source)
+    return np.concatenate([chunk.data for chunk in chain.stream(packets)])
+
+
+def delivered(packets):
+    """The (source, sequence) of each intact packet record."""
+    return [(int(p["source"]), int(p["sequence"])) for p in packets if p["intact"]]
+
+
+def run(name, settings=None, **options):
+    return sdrwsn.run(sdrwsn.load_flowgraph(name, settings), **options)
+
+
+def qpsk_ber(snr_db):
+    """The closed form for Gray-mapped QPSK at this Es/N0."""
+    return math.erfc(math.sqrt(10 ** (snr_db / 10) / 2)) / 2

@@ -147,7 +147,9 @@ class SlotFinder:
         positions = np.full(samples.shape[1], position)
         if peak:
             positions, self._cfo, self._misses = peak.antenna_times, peak.cfo, 0
-            self._search_from = self._last_symbol(position)
+            # Lost samples can pull the next burst forward, into what should have been this one.
+            thorough = self._on_grid or damaged
+            self._search_from = position + self._margin if thorough else self._last_symbol(position)
             self._weigh_hops(buffer, time)
         else:
             self._misses += 1

@@ -88,8 +88,8 @@ class SlotStacker(RecordBlock):
     def _close(self, until: float) -> Iterator[Array]:
         while self._open and self._open[0].time <= until:
             frame = self._open.pop(0)
-            self._closed_time = frame.time
             if frame.heard:
+                self._closed_time = frame.time
                 middle = sum(frame.radio_times.values()) / len(frame.radio_times)
                 for radio, time in frame.radio_times.items():
                     # Frames still open were timed with older skews, hence the share.

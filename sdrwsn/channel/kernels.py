@@ -1,5 +1,7 @@
 """Compiled superposition."""
 
+import math
+
 import numpy as np
 
 from sdrwsn._jit import kernel
@@ -16,7 +18,7 @@ def superpose(air: Array, first: int, burst: Array, gains: Array) -> None:
     spacing = len(burst) / num_pieces
     for listener in range(air.shape[0]):
         for piece in range(num_pieces):
-            low, high = round(piece * spacing), round((piece + 1) * spacing)
+            low, high = math.ceil(piece * spacing), min(math.ceil((piece + 1) * spacing), len(burst))
             slope = np.complex64((gains[piece + 1, listener] - gains[piece, listener]) / spacing)
             gain = np.complex64(gains[piece, listener] + slope * (low - piece * spacing))
             source, target = burst[low:high], air[listener, first + low : first + high]

@@ -41,7 +41,7 @@ def regressions(result: Result, expected: Expected, tolerance: float) -> Iterato
     if result.bit_errors is None:
         yield "bit errors cannot be counted, since what was sent is not known"
     elif result.bit_errors > expected.bit_errors * (1 + tolerance):
-        yield f"{result.bit_errors} bit errors, where there were {expected.bit_errors} when recorded"
+        yield f"{result.bit_errors} bit errors, against {expected.bit_errors} when recorded"
     for now, then in zip(result.sources, expected.sources, strict=False):
         # Otherwise another choice of frames may have got through, which is no fault.
         all_delivered = now.frames_ok == then.frames_ok == now.frames_sent

@@ -1,0 +1,100 @@
+"""Error rates at full length, against their targets. Exits with status 1 if one is missed."""
+
+import argparse
+import math
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+from scipy.optimize import brentq
+
+import sdrwsn
+
+AT_4_DB = {"channel.snr_db": 4}
+BURST = {"network.sync": "burst", "nodes.source.exact_ppm": 25, "nodes.destination.exact_ppm": -25}
+RUNS = {
+    "beacon sync": ("three-hop", 10_000, AT_4_DB | {"network.sync": "beacon", "radio.ppm": 2.5}),
+    "ideal, 3.5 dB": ("three-hop", 2000, {"channel.snr_db": 3.5}),
+    "perfect": ("three-hop", 2000, AT_4_DB | {"receiver.estimator": "perfect"}),
+    "beacon": ("three-hop", 2000, AT_4_DB),
+    "sm-nlms": ("three-hop", 2000, AT_4_DB | {"receiver.estimator": "sm-nlms"}),
+    "source_cfo": ("three-hop", 2000, AT_4_DB | {"channel.source_cfo": 0.02}),
+    "fading beacon": ("fading", 2000, {}),
+    "fading sm-nlms": ("fading", 2000, {"receiver.estimator": "sm-nlms"}),
+    "fading ls": ("fading", 2000, {"receiver.estimator": "ls"}),
+    "direct": ("direct", 2000, {}),
+    "burst relay": (
+        "direct",
+        2000,
+        BURST | {"network.relays": [1], "nodes.relay.exact_ppm": -25, "channel.snr_db": 20},
+    ),
+    **{
+        f"burst {snr} dB": ("direct", 4000, BURST | {"channel.snr_db": snr}) for snr in (10, 11, 12)
+    },
+}
+
+
+def qpsk_ber(snr_db):
+    return math.erfc(math.sqrt(10 ** (snr_db / 10) / 2)) / 2
+
+
+def loss_db(snr_db, ber):
+    """How much less SNR ideal coherent QPSK needs for the same BER."""
+    return snr_db - brentq(lambda trial: qpsk_ber(trial) - ber, -10, 20)
+
+
+def checks(results):
+    """Each is a name, the measured value, and the lowest and highest allowed."""
+    yield "perfect: BER", results["perfect"].ber, 0.75 * 2.02e-3, 1.25 * 2.02e-3
+    for name, ber, rate in [
+        ("beacon", 5e-3, 0.15),
+        ("sm-nlms", 5e-3, 0.15),
+        ("source_cfo", 7e-3, 0.2),
+        ("fading beacon", 3e-4, 0.35),
+        ("fading sm-nlms", 3e-4, 0.35),
+    ]:
+        yield f"{name}: BER", results[name].ber, 0, ber
+        yield f"{name}: update rate", results[name].update_rate, 0, rate
+    yield "fading ls: BER", results["fading ls"].ber, results["fading beacon"].ber, 1
+    yield "direct: loss, dB", loss_db(10, results["direct"].ber), -0.5, 0.5
+
+    beacon = results["beacon sync"]
+    followers = beacon.nodes[1:]
+    yield "beacon sync: BER, up to ideal at 3.5 dB", beacon.ber, 0, results["ideal, 3.5 dB"].ber
+    yield "beacon sync: last lock, cycle", max(node.lock_cycle for node in followers), 0, 20
+    yield "beacon sync: relocks", sum(node.relocks for node in followers), 0, 0
+    yield "beacon sync: frames missed", beacon.frames_sent - beacon.frames_detected, 0, 0
+    yield "burst relay: delivered", results["burst relay"].frames_ok / 2000, 0.99, 1
+    for snr_db in (10, 11, 12):
+        delivered = results[f"burst {snr_db} dB"].frames_ok / 4000
+        ber = 1 - delivered ** (1 / 1800)
+        yield (
+            f"burst {snr_db} dB: {delivered:.3f} delivered; loss, dB",
+            loss_db(snr_db, ber),
+            -0.3,
+            0.3,
+        )
+
+
+def measure(name, seed):
+    flowgraph, frames, settings = RUNS[name]
+    result = sdrwsn.run(sdrwsn.load_flowgraph(flowgraph, settings), frames=frames, seed=seed)
+    result._history = None
+    return result
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    seeds = [parser.parse_args().seed] * len(RUNS)
+    with ProcessPoolExecutor() as pool:
+        results = dict(zip(RUNS, pool.map(measure, RUNS, seeds), strict=True))
+    missed = False
+    for name, value, low, high in checks(results):
+        met = low <= value <= high
+        missed |= not met
+        print(f"{name:<44}{value:>10.3g}   {low:.3g} to {high:.3g}{'' if met else '   MISSED'}")
+    sys.exit(missed)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""Peak memory, and how long stopping takes. Needs Linux and 2 GB of scratch space."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+SDRWSN = [sys.executable, "-m", "sdrwsn"]
+
+
+def peak_megabytes(*arguments):
+    """The command's result and its peak resident memory."""
+    command = [*SDRWSN, *map(str, arguments), "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        result = json.loads(process.stdout.read())
+        return result, os.wait4(process.pid, 0)[2].ru_maxrss * 1024 / 1e6
+
+
+def seconds_to_stop(folder, *options):
+    """From Ctrl-C until every process has closed the shared pipe."""
+    command = [*SDRWSN, "run", "three-hop", "--frames", "1000000", "--record", folder, *options]
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        data = folder / "destination.sigmf-data"
+        while process.poll() is None and not (data.exists() and data.stat().st_size > 1e7):
+            time.sleep(0.05)
+        started = time.monotonic()
+        process.send_signal(signal.SIGINT)
+        process.communicate()
+        return time.monotonic() - started
+
+
+def main():
+    peak_megabytes("run", "three-hop", "--frames", 1)  # Compiling takes memory of its own.
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        for frames in (1000, 13_000):
+            _, peak = peak_megabytes(
+                "run", "three-hop", "--frames", frames, "--record", folder / "a", "--force"
+            )
+            print(f"run, {frames} frames: {peak:.0f} MB")
+        size = (folder / "a" / "destination.sigmf-data").stat().st_size
+        result, peak = peak_megabytes("replay", folder / "a", "--check")
+        print(f"replay of {size / 1e9:.2f} GB: {peak:.0f} MB, failures {result['check_failures']}")
+        print(f"Ctrl-C, threads: {seconds_to_stop(folder / 'b'):.2f} s")
+        print(f"Ctrl-C, processes: {seconds_to_stop(folder / 'c', '--processes'):.2f} s")
+
+
+if __name__ == "__main__":
+    main()

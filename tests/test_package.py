@@ -1,0 +1,27 @@
+import re
+import runpy
+
+from support import ROOT
+
+import sdrwsn
+
+
+def test_the_manual_lists_exactly_the_public_names():
+    manual = (ROOT / "docs" / "python.md").read_text().partition("## Names")[2]
+    cells = [line.split("|")[1] for line in manual.splitlines() if line.startswith("| `")]
+    listed = {name for cell in cells for name in re.findall(r"`(\w+)", cell)}
+    assert listed == set(sdrwsn.__all__)
+    assert all(hasattr(sdrwsn, name) for name in listed)
+
+
+def test_links_in_the_manual_lead_somewhere():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("hardware/*.md")]
+    links = [(p, link) for p in pages for link in re.findall(r"\]\(([^)#:]+)[)#]", p.read_text())]
+    assert links
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_example_delivers_its_readings(capsys):
+    runpy.run_path(ROOT / "examples" / "own_block.py", run_name="__main__")
+    lines = capsys.readouterr().out.splitlines()
+    assert lines == [f"frame {step}: temperature {20 + step / 2} C" for step in range(5)]
