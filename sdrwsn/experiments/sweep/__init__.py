@@ -1,0 +1,1 @@
+"""Error rates over a grid of flowgraph keys. See docs/sweeps.md."""

@@ -1,0 +1,85 @@
+"""Counting batches on a Dask cluster, which gives a lost worker's batches to another."""
+
+import queue
+import time
+import warnings
+from typing import Any
+
+import msgspec
+
+from sdrwsn._errors import InputError, InputWarning, RunError
+from sdrwsn.experiments.sweep.batch import BatchId, Counts, Orders, answer, read_answer
+from sdrwsn.experiments.sweep.workers import Workers
+
+_CONNECT_SECONDS = 10.0
+_CENSUS_SECONDS = 2.0
+# One running and one waiting, so that no thread idles while its answer travels.
+_BATCHES_PER_THREAD = 2
+
+
+class Cluster(Workers):
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError("--scheduler needs Dask: pip install 'sdrwsn[dask]'") from None
+        self._address = address
+        try:
+            self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, RuntimeError, TypeError) as error:
+            raise InputError(
+                f"no Dask scheduler answers at {address} ({error}); "
+                "give the address that `dask scheduler` prints"
+            ) from None
+        self._running: dict[Any, BatchId] = {}
+        self._ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._threads: int | None = None
+        self._next_census = 0.0
+
+    def have_room(self) -> bool:
+        if time.monotonic() >= self._next_census:
+            self._count_threads()
+        # Some work is always queued, which is what makes an adaptive cluster grow.
+        return len(self._running) < _BATCHES_PER_THREAD * (self._threads or 1)
+
+    def submit(self, batch: BatchId, orders: Orders) -> None:
+        try:
+            future = self._client.submit(answer, msgspec.json.encode(orders), pure=False)
+        except Exception as error:
+            raise self._lost(error) from error
+        self._running[future] = batch
+        future.add_done_callback(self._ended.put)
+
+    def collect(self) -> list[tuple[BatchId, Counts | str]]:
+        try:
+            future = self._ended.get(timeout=0.5)
+        except queue.Empty:
+            return []
+        try:
+            # The worker that holds the answer may have been lost since; Dask then counts it again.
+            answer_json = future.result(timeout=_CENSUS_SECONDS)
+        except TimeoutError:
+            self._ended.put(future)
+            return []
+        except Exception as error:
+            raise self._lost(error) from error
+        return [(self._running.pop(future), read_answer(answer_json))]
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _count_threads(self) -> None:
+        try:
+            threads = sum(self._client.nthreads().values())
+        except Exception as error:
+            raise self._lost(error) from error
+        if threads == 0 and self._threads != 0:
+            message = f"the cluster at {self._address} has no workers; waiting for one"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        self._threads, self._next_census = threads, time.monotonic() + _CENSUS_SECONDS
+
+    def _lost(self, error: Exception) -> RunError:
+        return RunError(
+            f"the cluster at {self._address} failed ({type(error).__name__}: {error}); check that "
+            "it is running, with this release of sdrwsn on its scheduler and workers"
+        )

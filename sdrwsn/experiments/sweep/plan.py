@@ -1,0 +1,159 @@
+"""A sweep's points, each checked before any work starts."""
+
+import hashlib
+import json
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from sdrwsn._errors import InputError, InputWarning
+from sdrwsn.config.flowgraph import Derived, Flowgraph
+from sdrwsn.config.loading import FlowgraphLike, build, load_flowgraph
+from sdrwsn.emulator.trace import load_trace
+from sdrwsn.experiments.sweep.grid import Grid
+from sdrwsn.experiments.sweep.symbol_rules import check_symbol_grid, check_symbol_level
+
+LEVELS = ("waveform", "symbol")
+
+# The first zero of J0(2 pi x): Clarke fading is uncorrelated this many Doppler cycles later.
+_COHERENCE_DOPPLER_CYCLES = 0.383
+
+
+@dataclass(frozen=True)
+class Point:
+    settings: dict[str, Any]
+    document: dict[str, Any]
+    """The whole flowgraph, with `settings` applied."""
+    frames_lost_together: int
+    """How many frames in a row one unlucky draw can ruin."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that decides what a batch will count."""
+
+    first: Flowgraph
+    """The flowgraph at the first point. The others differ from it in the grid's keys alone."""
+    grid: Grid
+    level: str
+    seed: int
+    batch_frames: int
+    points: list[Point]
+    trace_sha256: list[str]
+
+
+def make_plan(
+    flowgraph: FlowgraphLike, grid: Grid, level: str, seed: int, batch_frames: int
+) -> Plan:
+    if level not in LEVELS:
+        raise InputError(f'level must be "waveform" or "symbol", not {level!r}')
+    points = []
+    traces: dict[str, str] = {}
+    with _first_warnings_only():
+        first = load_first_point(flowgraph, {}, grid)
+        if level == "symbol":
+            check_symbol_grid(grid)
+        document = first.to_dict()
+        for values in product(*grid.values()):
+            settings = dict(zip(grid, values, strict=True))
+            label = f"{first.name} at {describe(settings)}" if settings else first.name
+            derived = Derived(build(document, settings, first.name, label))
+            try:
+                _check_emulated(derived)
+                if level == "symbol":
+                    check_symbol_level(derived)
+                resolved = _with_trace_checked(derived, batch_frames, traces)
+            except InputError as error:
+                raise InputError(f"{label}: {error}") from None
+            points.append(Point(settings, resolved, frames_lost_together(derived, batch_frames)))
+    return Plan(first, grid, level, seed, batch_frames, points, list(traces.values()))
+
+
+def load_first_point(
+    flowgraph: FlowgraphLike, overrides: Mapping[str, Any], grid: Grid
+) -> Flowgraph:
+    """A flowgraph need make sense only with the grid's keys set. Warnings are left to the plan."""
+    for key in grid:
+        if key in overrides:
+            raise InputError(f"{key} is given to both --set and --vary; drop one")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)
+        return load_flowgraph(flowgraph, {**overrides, **{k: v[0] for k, v in grid.items()}})
+
+
+def describe(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key}={value_text(value)}" for key, value in settings.items())
+
+
+def value_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
+
+
+def frames_lost_together(derived: Derived, batch_frames: int) -> int:
+    flowgraph, channel = derived.flowgraph, derived.flowgraph.channel
+    # Clocks and offsets are drawn once a batch, and so are the phases with which unfaded paths add.
+    may_never_lock = flowgraph.network.sync != "shared" or derived.max_cfo < derived.needed_cfo
+    fixed_phases = channel.fading == "none" and max(flowgraph.layout.transmitters) > 1
+    if may_never_lock or fixed_phases:
+        return batch_frames
+    if channel.fading != "clarke":
+        return 1
+    cycle_symbols = flowgraph.layout.cycle_samples / flowgraph.frame.samples_per_symbol
+    doppler_per_frame = channel.doppler * cycle_symbols
+    if doppler_per_frame * batch_frames <= _COHERENCE_DOPPLER_CYCLES:
+        return batch_frames
+    return math.ceil(_COHERENCE_DOPPLER_CYCLES / doppler_per_frame)
+
+
+def _check_emulated(derived: Derived) -> None:
+    for name, spec in derived.radios.items():
+        if getattr(spec, "device", "emulator") != "emulator":
+            raise InputError(
+                f'a sweep only emulates, but {name} has a real radio.device; set it to "emulator"'
+            )
+    if any(derived.flowgraph.payload.files):
+        raise InputError("a sweep sends the test pattern, not files; set payload.files = []")
+
+
+def _with_trace_checked(
+    derived: Derived, batch_frames: int, digests: dict[str, str]
+) -> dict[str, Any]:
+    """The flowgraph as workers get it. Any trace's digest is added to `digests`."""
+    flowgraph, channel = derived.flowgraph, derived.flowgraph.channel
+    try:
+        document = flowgraph.to_dict()
+    except UnicodeEncodeError:
+        raise InputError("a path is not Unicode text; rename the file") from None
+    rows = load_trace(derived)
+    if rows is None or not channel.trace:
+        return document
+    path = Path(channel.trace).absolute()
+    document["channel"]["trace"] = str(path)
+    if channel.trace not in digests:
+        with path.open("rb") as file:
+            digests[channel.trace] = hashlib.file_digest(file, "sha256").hexdigest()
+    cycle_seconds = flowgraph.layout.cycle_samples / flowgraph.radio.sample_rate_hz
+    rows_per_frame = channel.trace_rate_hz * cycle_seconds if channel.trace_rate_hz else 1
+    if (needed := math.ceil(len(rows) / rows_per_frame)) > batch_frames:
+        message = (
+            f"every batch starts channel.trace afresh, so {batch_frames} frames use only part of "
+            f"{channel.trace}; --batch-frames {needed} covers it"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return document
+
+
+@contextmanager
+def _first_warnings_only() -> Iterator[None]:
+    """One warning of each kind, where every point of a grid would give its own."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        yield
+    kinds = {(warning.filename, warning.lineno): warning for warning in reversed(caught)}
+    for warning in kinds.values():
+        warnings.warn(warning.message, stacklevel=5)

@@ -1,0 +1,64 @@
+"""What the symbol level can honour. It lists what is allowed, so a new key starts out refused."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+
+from sdrwsn._errors import InputError
+from sdrwsn.config.flowgraph import Derived, Flowgraph
+from sdrwsn.config.radios import RadioSpec
+from sdrwsn.config.schema import NodeRadio, Tables
+from sdrwsn.experiments.sweep.grid import Grid
+
+_HONOURED = {
+    "network": {"sources", "relays", "destinations", "relay_gain", "relay_delay_cycles"}
+    | {"separate_destinations"},
+    "frame": {"symbols", "training", "preamble", "samples_per_symbol"},
+    "channel": {"snr_db", "fading", "doppler", "source_cfo", "links"}
+    | {"trace", "trace_rate_hz", "trace_from", "trace_to"},
+    "radio": {"sample_rate_hz", "off_cycles"},
+}
+# These shape the waveform or matter to free-running radios alone: they may be set, but not varied.
+_IDLE = {"pilots", "guard", "rolloff", "warmup_cycles", "frequency_hz", "preset", "ppm"}
+_IDLE |= {"exact_ppm", "start_cycles", "jitter_s", "loss_samples", "keeps_time", "transmits"}
+_DEFAULTS = Flowgraph(Tables(), "defaults").to_dict()
+_REMEDY = "use --level waveform"
+
+
+def check_symbol_grid(grid: Grid) -> None:
+    for key, values in grid.items():
+        if len(values) > 1 and key.rpartition(".")[2] in _IDLE:
+            raise InputError(f"the symbol level cannot show the effect of {key}; {_REMEDY}")
+
+
+def check_symbol_level(derived: Derived) -> None:
+    refused = dict.fromkeys([*_refused_keys(derived.flowgraph), *_refused_impairments(derived)])
+    if refused:
+        raise InputError(
+            f"the symbol level cannot honour {', '.join(refused)}; "
+            f"{_REMEDY}, or go back to the defaults"
+        )
+
+
+def _refused_keys(flowgraph: Flowgraph) -> Iterator[str]:
+    document = flowgraph.to_dict()
+    for table, honoured in _HONOURED.items():
+        # A radio's keys are judged once presets and each node's overrides have been applied.
+        allowed = {*honoured, *_IDLE, *(NodeRadio.__struct_fields__ if table == "radio" else ())}
+        for key, value in document[table].items():
+            if key not in allowed and value != _DEFAULTS[table][key]:
+                yield f"{table}.{key}"
+    for index, link in enumerate(flowgraph.channel.links):
+        if link.delay_samples:
+            yield f"channel.links[{index}].delay_samples"
+
+
+def _refused_impairments(derived: Derived) -> Iterator[str]:
+    flowgraph, ideal = derived.flowgraph, asdict(RadioSpec())
+    tables: dict[str, NodeRadio] = {f"nodes.{name}": keys for name, keys in flowgraph.nodes.items()}
+    tables["radio"] = flowgraph.radio
+    for spec in derived.radios.values():
+        for key, value in vars(spec).items():
+            if key in _IDLE or key in _HONOURED["radio"] or value == ideal[key]:
+                continue
+            given = [name for name, keys in tables.items() if getattr(keys, key, None) == value]
+            yield f"{given[0]}.{key}" if given else f'{key} of preset "{spec.preset}"'
