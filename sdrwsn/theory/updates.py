@@ -2,7 +2,47 @@
 
 import math
 
-from scipy.special import betaincinv, gammainccinv
+from scipy.special import betaincinv, gammaincc, gammainccinv
+
+from sdrwsn._checks import check_count, check_number
+
+MAX_SIZE = 1024
+
+
+def update_probability(bound: float, noise_variance: float, num_outputs: int) -> float:
+    """How often noise alone makes SM-NLMS or BEACON update (the paper's eq. 65).
+
+    P = 1 - F(2 bound^2 / noise_variance), for the chi-square law F with 2 num_outputs degrees of
+    freedom. `bound` is on the error's norm, and `noise_variance` is the power of white Gaussian
+    noise on one output, I and Q together. An estimator's own error adds to the noise, so it
+    updates at least this often.
+
+    >>> round(update_probability(bound=1.0, noise_variance=0.1, num_outputs=9), 4)
+    0.3328
+    """
+    bound = check_number("bound", bound, 0)
+    check_noise(noise_variance, num_outputs)
+    return float(gammaincc(num_outputs, bound * bound / noise_variance))
+
+
+def bound_for_update_probability(
+    probability: float, noise_variance: float, num_outputs: int
+) -> float:
+    """The bound on the error's norm at which `update_probability` (eq. 65) is `probability`.
+
+    bound = sqrt(noise_variance F^-1(1 - probability) / 2), in the units of the received samples.
+
+    >>> round(bound_for_update_probability(0.05, noise_variance=0.1, num_outputs=9), 4)
+    1.2014
+    """
+    probability = check_number("probability", probability, 0, 1, above=True)
+    check_noise(noise_variance, num_outputs)
+    return noise_bound(probability, num_outputs, num_outputs) * math.sqrt(noise_variance)
+
+
+def check_noise(noise_variance: float, num_outputs: int) -> None:
+    check_number("noise_variance", noise_variance, 0, above=True)
+    check_count("num_outputs", num_outputs, 1, MAX_SIZE)
 
 
 def noise_bound(probability: float, noise_power: float, num_outputs: float) -> float:
