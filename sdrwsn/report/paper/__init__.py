@@ -1,0 +1,1 @@
+"""The plots, tables and page that `sdrwsn paper` writes."""
