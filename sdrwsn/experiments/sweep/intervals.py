@@ -1,5 +1,6 @@
 """Confidence intervals for a rate whose events come in clusters."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy import special
 
 CONFIDENCE = 0.95
 _TAIL = (1 - CONFIDENCE) / 2
+# Past this, the beta law is as good as normal, and its inverse loses accuracy.
+_NORMAL_SHAPE = 1e8
 
 
 class Estimate(NamedTuple):
@@ -47,7 +50,9 @@ def clustered_rate(
         # Student's t for the part of the variance that was measured, and the normal for the rest.
         sigmas_squared = special.stdtrit(num_batches - 1, _TAIL) ** 2 * variance
         sigmas_squared += special.ndtri(_TAIL) ** 2 * extra**2
-        tail = special.ndtr(-np.sqrt(sigmas_squared / spread))
+        if min(mean, 1 - mean) * size > _NORMAL_SHAPE:
+            return mean + math.copysign(math.sqrt(sigmas_squared), extra) / total
+        tail = special.ndtr(-math.sqrt(sigmas_squared / spread))
         quantile = special.betainccinv if extra > 0 else special.betaincinv
         found = float(quantile(mean * size, (1 - mean) * size, tail))
         return found if np.isfinite(found) else float(extra > 0)

@@ -1,7 +1,7 @@
 """Counting one batch of frames, at either level."""
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from sdrwsn.blocks.records import frame_port, one_record
 from sdrwsn.config.flowgraph import Derived, Flowgraph
@@ -14,6 +14,9 @@ from sdrwsn.nodes.payload import open_payloads
 from sdrwsn.phy.packet import Packet, pack, unpack
 from sdrwsn.phy.qpsk import qpsk_demodulate, qpsk_modulate
 from sdrwsn.stream.chunk import Chunk
+
+# Found once: the search takes longer than a short batch.
+_THREAD_POOLS = ThreadpoolController()
 
 
 def count_waveform(flowgraph: Flowgraph, frames: int, seed: int) -> Counts:
@@ -39,7 +42,7 @@ def count_symbols(flowgraph: Flowgraph, frames: int, seed: int) -> Counts:
     payloads, port = open_payloads(flowgraph, seed, frames), frame_port(layout)
     sent = frames * layout.num_sources
     detected = intact = errors = offered = updates = 0
-    with threadpool_limits(1):
+    with _THREAD_POOLS.limit(limits=1):
         for frame in range(frames):
             packets = (
                 Packet(source, frame, payload.frame(frame), frame == frames - 1)

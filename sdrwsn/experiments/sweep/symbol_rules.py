@@ -17,9 +17,10 @@ _HONOURED = {
     | {"trace", "trace_rate_hz", "trace_from", "trace_to"},
     "radio": {"sample_rate_hz", "off_cycles"},
 }
-# These shape the waveform or matter to free-running radios alone: they may be set, but not varied.
+# These shape the waveform or matter only to real or free-running radios: set, but not varied.
 _IDLE = {"pilots", "guard", "rolloff", "warmup_cycles", "frequency_hz", "preset", "ppm"}
-_IDLE |= {"exact_ppm", "start_cycles", "jitter_s", "loss_samples", "keeps_time", "transmits"}
+_IDLE |= {"exact_ppm", "start_cycles", "jitter_s", "loss_samples", "start_delay_s"}
+_IDLE |= {"tx_gain_db", "rx_gain_db", "tx_antenna", "rx_antenna", "clock_source", "time_source"}
 _DEFAULTS = Flowgraph(Tables(), "defaults").to_dict()
 _REMEDY = "use --level waveform"
 

@@ -1,0 +1,202 @@
+"""However the work is shared out or interrupted, a sweep gives the same numbers."""
+
+import contextlib
+import json
+import random
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+import sdrwsn
+from sdrwsn.experiments.sweep import batch, cluster, levels
+from sdrwsn.experiments.sweep.plan import make_plan
+from sdrwsn.experiments.sweep.running import sweep
+from sdrwsn.experiments.sweep.schedule import Schedule
+
+VARY = {"channel.snr_db": [0, 12], "receiver.estimator": ["beacon", "ls"]}
+OPTIONS = {"level": "symbol", "frames": 75, "batch_frames": 2, "precision": 0.16, "seed": 4}
+COMMAND = [
+    *(sys.executable, "-c", "import typer, sdrwsn.cli.sweep as m; typer.run(m.sweep)", "direct"),
+    *(f"--vary={key}={','.join(map(str, values))}" for key, values in VARY.items()),
+    *(f"--{key.replace('_', '-')}={value}" for key, value in OPTIONS.items()),
+]
+DASK_WORKER = """
+import asyncio, sys
+def loopback_only(event, arguments):
+    if event in ("socket.connect", "socket.bind"):
+        assert arguments[1][0] == "127.0.0.1", arguments
+sys.addaudithook(loopback_only)
+from distributed import Worker
+async def main():
+    options = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    async with Worker(sys.argv[1], name=sys.argv[2], nthreads=1, **options) as worker:
+        await worker.finished()
+asyncio.run(main())
+"""
+
+
+@pytest.fixture(scope="module")
+def alone():
+    result = sweep("direct", VARY, workers=1, **OPTIONS)
+    # Both ways of stopping are in play, and the last batch is a short one.
+    assert [point.frames == 75 for point in result.points] == [False, False, True, True]
+    return result
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def has_ended(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def test_two_workers(alone):
+    before, children = set(psutil.Process().children()), set()
+
+    def note_children(now):
+        if 0 < now.frames < 10:
+            children.update(set(psutil.Process().children()) - before)
+
+    assert sweep("direct", VARY, workers=2, progress=note_children, **OPTIONS) == alone
+    assert [has_ended(child) for child in children] == [True, True]
+
+
+def test_many_workers_answering_in_any_order(alone):
+    schedule = Schedule(make_plan("direct", VARY, "symbol", 4, 2), 75, 0.16)
+    running, rng = [], random.Random(0)
+    while not schedule.finished:
+        running += iter(schedule.take, None)
+        chosen = running.pop(rng.randrange(len(running)))
+        schedule.add(chosen, batch.carry_out(schedule.orders(chosen)))
+    assert schedule.progress.frames > sum(point.frames for point in alone.points)
+    assert schedule.results == alone.points
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_interrupted_and_resumed(alone, tmp_path, ending):
+    journal = tmp_path / "batches.jsonl"
+    command = [*COMMAND, f"--out={tmp_path}", "--workers=2"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            wait_until(lambda: journal.exists() and journal.read_bytes().count(b"\n") > 5)
+            process.send_signal(signal.SIGSTOP)
+            children = psutil.Process(process.pid).children()
+            process.send_signal(ending)
+            process.send_signal(signal.SIGCONT)
+            said = process.communicate(timeout=200)[1]
+        finally:
+            process.kill()
+    assert len(children) == 2
+    wait_until(lambda: all(map(has_ended, children)))
+    assert "Traceback" not in said
+    assert not (tmp_path / "sweep.csv").exists()
+    if ending == signal.SIGINT:
+        assert (process.returncode, "to resume" in said) == (130, True)
+
+    kept = journal.read_bytes()[:-20]
+    journal.write_bytes(kept)
+    seen = []
+    assert sweep("direct", VARY, out=tmp_path, workers=1, progress=seen.append, **OPTIONS) == alone
+    assert seen[0].frames == 2 * (kept.count(b"\n") - 1)
+    batches = [(e["point"], e["batch"]) for e in map(json.loads, journal.read_text().split()[1:])]
+    assert len(batches) == len(set(batches))
+
+
+def test_a_local_worker_that_dies_is_reported():
+    before = set(psutil.Process().children())
+
+    def kill_workers(now):
+        for child in set(psutil.Process().children()) - before:
+            child.kill()
+
+    with pytest.raises(sdrwsn.RunError, match="worker ended with status -9"):
+        sweep("direct", {}, workers=2, progress=kill_workers, **OPTIONS)
+
+
+def test_a_failing_batch_is_reported_with_its_point(monkeypatch):
+    monkeypatch.setattr(levels, "count_symbols", lambda *_: 1 / 0)
+    with pytest.raises(sdrwsn.RunError, match=r"channel\.snr_db=0.*ZeroDivisionError"):
+        sweep("direct", VARY, workers=1, **OPTIONS)
+
+
+def test_a_worker_of_another_release_refuses():
+    orders = {"flowgraph": {}, "level": "symbol", "frames": 1, "seed": 0, "release": "0.0.0"}
+    assert "install 0.0.0" in batch.read_answer(batch.answer(json.dumps(orders).encode()))
+
+
+@pytest.fixture
+def dask_cluster(monkeypatch):
+    """A scheduler with no workers. Dask looks for its outside address unless given a host."""
+    distributed = pytest.importorskip("distributed")
+    connect = socket.socket.connect
+
+    def loopback_only(self, address):
+        assert address[0] == "127.0.0.1"
+        return connect(self, address)
+
+    monkeypatch.setattr(socket.socket, "connect", loopback_only)
+    with distributed.LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        protocol="tcp://",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+    ) as local:
+        yield local
+
+
+def test_a_dask_cluster_that_loses_a_worker(alone, dask_cluster):
+    address, known = dask_cluster.scheduler_address, dask_cluster.scheduler.workers
+    workers = [subprocess.Popen([sys.executable, "-c", DASK_WORKER, address, n]) for n in "01"]
+    killed = []
+
+    def kill_a_busy_worker(now):
+        busy = [worker.name for worker in list(known.values()) if worker.processing]
+        if now.frames > 20 and busy and not killed:
+            killed.append(busy[0])
+            workers[int(busy[0])].kill()
+
+    try:
+        wait_until(lambda: len(known) == 2)
+        result = sweep("direct", VARY, scheduler=address, progress=kill_a_busy_worker, **OPTIONS)
+        assert len(known) == len(killed) == 1
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.wait()
+    assert result == alone
+
+
+def test_a_scheduler_that_goes_away_is_reported(dask_cluster, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
+    address = dask_cluster.scheduler_address
+    with pytest.raises(sdrwsn.RunError, match="check that it is running"):
+        sweep("direct", {}, scheduler=address, progress=lambda _: dask_cluster.close(), **OPTIONS)
+
+
+def test_an_address_where_nothing_listens(tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(sdrwsn.InputError, match="no Dask scheduler answers"):
+            sweep("direct", {}, scheduler=address, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_without_dask_the_error_gives_the_install_line(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(sdrwsn.InputError, match=r"pip install 'sdrwsn\[dask\]'"):
+        sweep("direct", {}, scheduler="tcp://127.0.0.1:0")
