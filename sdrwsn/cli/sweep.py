@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sdrwsn._errors import RunError
-from sdrwsn.cli.common import Force, Json, print_json, reporting_errors, tell
-from sdrwsn.cli.network import Settings
+from sdrwsn.cli.common import Force, Json, Settings, print_json, reporting_errors, tell
 
 if TYPE_CHECKING:
     from sdrwsn.experiments.sweep.schedule import SweepProgress

@@ -27,7 +27,7 @@ _MEASURES = {
 _MARKERS = "osD^PX*<>h"
 _MAX_ROWS = 6
 _MAX_TICKS = 16
-_LABEL_CHARACTERS = 32
+_LABEL_CHARACTERS, _TICK_CHARACTERS = 64, 28
 _LOG_AXIS_RATIO = 30
 # A lower end under this share of the least rate runs off the panel, or it would squash the curves.
 _DEEPEST_SHOWN = 0.1
@@ -144,7 +144,7 @@ def _number_axis(axes: Axes, values: list[Any]) -> None:
 
 def _category_axis(axes: Axes, values: list[Any]) -> None:
     ticks = range(0, len(values), math.ceil(len(values) / _MAX_TICKS))
-    labels = [_short(values[tick]) for tick in ticks]
+    labels = [_short(values[tick], _TICK_CHARACTERS) for tick in ticks]
     crowded = len(labels) * max(map(len, labels)) > 40
     slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if crowded else {}
     axes.set_xticks(ticks, labels, parse_math=False, **slant)
@@ -170,7 +170,7 @@ def _setting(point: PointResult, key: str) -> str:
     return f"{_short(key)} = {_short(point.settings[key])}"
 
 
-def _short(value: Any) -> str:
+def _short(value: Any, length: int = _LABEL_CHARACTERS) -> str:
     """Both ends are kept, since long values tend to differ at one of them."""
-    text, half = printable(value), _LABEL_CHARACTERS // 2
-    return text if len(text) <= _LABEL_CHARACTERS else f"{text[: half - 1]}…{text[-half:]}"
+    text, half = printable(value), length // 2
+    return text if len(text) <= length else f"{text[: half - 1]}…{text[-half:]}"

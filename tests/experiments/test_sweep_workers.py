@@ -196,6 +196,20 @@ def test_an_address_where_nothing_listens(tmp_path, monkeypatch):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize(
+    ("address", "cause"),
+    [
+        ("tcp://127.0.0.1:port", "port"),
+        ("foo://127.0.0.1:0", "foo"),
+        ("tls://127.0.0.1:0", "certif"),
+    ],
+)
+def test_an_address_that_dask_cannot_use(address, cause):
+    pytest.importorskip("distributed")
+    with pytest.raises(sdrwsn.InputError, match=rf"answers at \S+ \(.*{cause}"):
+        sweep("direct", {}, scheduler=address)
+
+
 def test_without_dask_the_error_gives_the_install_line(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(sdrwsn.InputError, match=r"pip install 'sdrwsn\[dask\]'"):

@@ -19,18 +19,7 @@ _BATCHES_PER_THREAD = 2
 
 class Cluster(Workers):
     def __init__(self, address: str) -> None:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise InputError("--scheduler needs Dask: pip install 'sdrwsn[dask]'") from None
-        self._address = address
-        try:
-            self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError, RuntimeError, TypeError) as error:
-            raise InputError(
-                f"no Dask scheduler answers at {address} ({error}); "
-                "give the address that `dask scheduler` prints"
-            ) from None
+        self._address, self._client = address, _connect(address)
         self._running: dict[Any, BatchId] = {}
         self._ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._threads: int | None = None
@@ -83,3 +72,22 @@ class Cluster(Workers):
             f"the cluster at {self._address} failed ({type(error).__name__}: {error}); check that "
             "it is running, with this release of sdrwsn on its scheduler and workers"
         )
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client, Security
+        from distributed.comm import resolve_address
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'sdrwsn[dask]'") from None
+    try:
+        # A client given an address that it cannot use hangs, and then fails to close.
+        encrypted = resolve_address(address).startswith(("tls://", "wss://"))
+        if encrypted and Security().get_connection_args("client")["ssl_context"] is None:
+            raise ValueError("Dask's configuration has no certificates in distributed.comm.tls")
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, OverflowError, RuntimeError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address} ({error}); "
+            "give the address that `dask scheduler` prints"
+        ) from None
