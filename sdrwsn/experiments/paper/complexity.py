@@ -85,12 +85,12 @@ def _time(label: str, line_up: Sequence[Contender], num_symbols: int) -> Array:
     """(contenders, 2): the update rate, and CPU nanoseconds per symbol."""
     packet = draw_packet(label, Setup(), num_symbols)
     rows = []
-    for contender in line_up:
+    for contender in (line_up[0], *line_up):  # The first pass only warms the processor's caches.
         estimator = contender.build(packet, Setup())
         start = time.thread_time_ns()
         estimator.update(packet.sent, packet.received)
         rows.append((estimator.update_rate, (time.thread_time_ns() - start) / num_symbols))
-    return np.array(rows)
+    return np.array(rows[1:])
 
 
 def _multiplications(

@@ -41,6 +41,7 @@ _READINGS = (
     Reading("As in the figures", Setup()),
     Reading("Link variance fitted to this run", Setup(), refit=True),
     Reading("Unit links, noise variance 0.1", Setup(link_variance=1, noise="transmit")),
+    Reading("Noise 5 dB weaker", Setup(snr_db=15)),
     Reading("One noise variance for all packets", Setup(noise="average"), refit=True),
     Reading("Rate over the data symbols only", Setup(rate_from_symbol=NUM_TRAINING), refit=True),
     Reading("Bound on the squared norm", Setup(bound_on_square=True), refit=True),
@@ -64,9 +65,9 @@ _READINGS = (
     Reading("RLS stops after the training", Setup(rls_stops_after_training=True), slows_rls=True),
 )
 _CLAIM_COLUMNS = (
-    "BEACON's rate at 0.6",
-    "BEACON's rate at 0.8",
-    "SM-NLMS's rate at 1.1",
+    "BEACON rate at 0.6",
+    "BEACON rate at 0.8",
+    "SM-NLMS rate at 1.1",
     "bounds 0.7 to 0.9 minus others, dB",
     "varying bound's rate minus 0.8's",
     "BEACON's least rise with the bound, dB",
@@ -89,8 +90,9 @@ def other_readings(workers: Workers) -> Section:
         f"{len(workers.labels(_NUM_PACKETS))} packets. Where the change moves the scale, the link "
         f"variance is fitted anew to BEACON's rate of {_FITTED_RATE}, so that rate is no evidence "
         "there. The other norms scale alpha by their ratio to the Frobenius norm of the true "
-        "channel. The last three rows handicap RLS, to see what agreement would take. No row "
-        "changes a verdict above.",
+        "channel. Rebuilt regressors have rank 2, so there all estimators fail alike. The last "
+        "three rows handicap RLS, to see what agreement would take. No row changes a verdict "
+        "above.",
         tables=[Table("readings", "Seven claims under each reading", columns, rows)],
         findings=_findings(outcomes),
     )
@@ -133,14 +135,18 @@ def _judge(workers: Workers, setup: Setup) -> tuple[list[Claim], float]:
 def _findings(outcomes: dict[Reading, list[Claim]]) -> list[str]:
     findings = []
     for index, original in enumerate(outcomes[_READINGS[0]]):
-        if original.verdict == "holds":
+        if original.checks[0].room >= 0:
             continue
         rescues = [
             f"“{reading.name}”{' (a handicap)' if reading.slows_rls else ''}"
             for reading, claims in outcomes.items()
             if claims[index].verdict == "holds"
         ]
-        answer = f"This holds under {', '.join(rescues)}." if rescues else "No reading shows this."
+        answer = (
+            f"This holds under {', '.join(rescues)}."
+            if rescues
+            else "No reading shows this beyond sampling error."
+        )
         findings.append(f"{original.statement} {answer}")
     fewest = min(sum(c.verdict == "does not hold" for c in claims) for claims in outcomes.values())
     findings.append(

@@ -31,6 +31,11 @@ class Check:
     high: float | None
     verdict: Verdict
 
+    @property
+    def room(self) -> float:
+        """How far inside its range the value lies; negative if outside."""
+        return _room(self.value, self.low, self.high)
+
 
 def check(
     quantity: str, estimate: Estimate, low: float | None = None, high: float | None = None
@@ -52,9 +57,7 @@ def _room(value: float, low: float | None, high: float | None) -> float:
 
 def worst(checks: Iterable[Check]) -> Check:
     """The check that speaks most against its claim."""
-    return min(
-        checks, key=lambda c: (VERDICTS[::-1].index(c.verdict), _room(c.value, c.low, c.high))
-    )
+    return min(checks, key=lambda c: (VERDICTS[::-1].index(c.verdict), c.room))
 
 
 def check_steps(quantity: str, values: Mapping[str, Estimate], *, rising: bool) -> Check:

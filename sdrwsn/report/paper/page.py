@@ -34,6 +34,7 @@ img { display: block; max-width: 100%; margin: 1.5rem auto }
 table { border-collapse: collapse; width: 100%; font-size: .88rem }
 caption { text-align: left; font-weight: 600; padding-bottom: .3rem }
 th, td { border-top: 1px solid #ddd; padding: .3rem .5rem; text-align: left; vertical-align: top }
+td:first-child:not([id]) { min-width: 15rem }
 th { background: #f2f2f2; vertical-align: bottom }
 .number { text-align: right; font-variant-numeric: tabular-nums } td.number { white-space: nowrap }
 .holds { background: #dff2e3 } .undecided { background: #fdf3d0 }
@@ -43,7 +44,12 @@ th { background: #f2f2f2; vertical-align: bottom }
 
 def tally(claims: Iterable[Claim]) -> str:
     counts = Counter(claim.verdict for claim in claims)
-    return "{} hold, {} undecided, {} do not hold".format(*(counts[v] for v in VERDICTS))
+    plurals = ("hold", "undecided", "do not hold")
+    return ", ".join(
+        f"{counts[verdict]} {verdict if counts[verdict] == 1 else plural}"
+        for verdict, plural in zip(VERDICTS, plurals, strict=True)
+        if counts[verdict]
+    )
 
 
 def render_page(results: Results, images: Mapping[str, bytes]) -> str:
