@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-testbed lint clean
 
 demo: .venv/.installed sdrwsn/detection/kernels.py
 	$(BIN)/sdrwsn run three-hop
 
 test: .venv/.dev-installed sdrwsn/detection/kernels.py
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not testbed"
+
+# Deploys over SSH to network namespaces, so it needs root.
+test-testbed: .venv/.dev-installed
+	$(BIN)/pytest -m testbed
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .
@@ -16,7 +20,7 @@ lint: .venv/.dev-installed
 	$(BIN)/lint-imports
 
 clean:
-	rm -rf .venv dist .hypothesis .*_cache
+	rm -rf .venv dist hardware/build .hypothesis .*_cache
 	find . -name __pycache__ -prune -exec rm -rf {} +
 
 $(BIN)/python:

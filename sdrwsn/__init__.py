@@ -26,6 +26,8 @@ _MODULES = {
     "estimation.adaptive": ("NLMS", "RLS", "SMNLMS", "Beacon"),
     "estimation.batch": ("MMSE", "LeastSquares"),
     "estimation.bounds": ("AutoBound", "VaryingBound"),
+    "experiments.sweep.result": ("SweepResult",),
+    "experiments.sweep.running": ("sweep",),
     "iq.reader": ("IqFile", "open_iq"),
     "network.replaying": ("replay",),
     "network.result": ("Result",),
@@ -35,10 +37,14 @@ _MODULES = {
     "phy.qpsk": ("qpsk_demodulate", "qpsk_modulate"),
     "phy.sync": ("Correlator",),
     "report.plots": ("plot",),
+    "report.sweep_plot": ("plot_sweep",),
     "stream.block": ("Block", "Chain", "Source"),
     "stream.chunk": ("Chunk", "Port"),
     "stream.edges": ("ZmqSink", "ZmqSource"),
     "stream.graph": ("Graph",),
+    "theory.operations": ("operation_counts",),
+    "theory.steady_state": ("excess_mse", "excess_mse_from_errors"),
+    "theory.updates": ("update_probability", "bound_for_update_probability"),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
@@ -86,6 +92,8 @@ if TYPE_CHECKING:
     )
     from sdrwsn.estimation.batch import MMSE as MMSE, LeastSquares as LeastSquares
     from sdrwsn.estimation.bounds import AutoBound as AutoBound, VaryingBound as VaryingBound
+    from sdrwsn.experiments.sweep.result import SweepResult as SweepResult
+    from sdrwsn.experiments.sweep.running import sweep as sweep
     from sdrwsn.iq.reader import IqFile as IqFile, open_iq as open_iq
     from sdrwsn.network.replaying import replay as replay
     from sdrwsn.network.result import Result as Result
@@ -95,10 +103,20 @@ if TYPE_CHECKING:
     from sdrwsn.phy.qpsk import qpsk_demodulate as qpsk_demodulate, qpsk_modulate as qpsk_modulate
     from sdrwsn.phy.sync import Correlator as Correlator
     from sdrwsn.report.plots import plot as plot
+    from sdrwsn.report.sweep_plot import plot_sweep as plot_sweep
     from sdrwsn.stream.block import Block as Block, Chain as Chain, Source as Source
     from sdrwsn.stream.chunk import Chunk as Chunk, Port as Port
     from sdrwsn.stream.edges import ZmqSink as ZmqSink, ZmqSource as ZmqSource
     from sdrwsn.stream.graph import Graph as Graph
+    from sdrwsn.theory.operations import operation_counts as operation_counts
+    from sdrwsn.theory.steady_state import (
+        excess_mse as excess_mse,
+        excess_mse_from_errors as excess_mse_from_errors,
+    )
+    from sdrwsn.theory.updates import (
+        bound_for_update_probability as bound_for_update_probability,
+        update_probability as update_probability,
+    )
 else:
 
     def __getattr__(name: str) -> object:

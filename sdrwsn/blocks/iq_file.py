@@ -1,5 +1,6 @@
 """IQ files as the start and the end of a stream."""
 
+import math
 import os
 from collections.abc import Iterator
 
@@ -30,10 +31,21 @@ class IqFileSource(Source):
 
 
 class Recorder(Block):
-    """Writes IQ, and passes it on as it will read back, so that a replay sees the same samples."""
+    """Writes IQ, and passes it on as it will read back, so that a replay sees the same samples.
 
-    def __init__(self, writer: SigmfWriter) -> None:
-        self._writer = writer
+    After `max_samples` it closes the recording and only passes them on.
+    """
+
+    def __init__(self, writer: SigmfWriter, max_samples: float = math.inf) -> None:
+        self.writer, self._max_samples = writer, max_samples
+
+    @property
+    def is_full(self) -> bool:
+        return self.writer.samples >= self._max_samples
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
-        yield chunk.with_data(self._writer.write(chunk.data, chunk.time, chunk.gap))
+        if not self.is_full:
+            chunk = chunk.with_data(self.writer.write(chunk.data, chunk.time, chunk.gap))
+            if self.is_full:
+                self.writer.close()
+        yield chunk

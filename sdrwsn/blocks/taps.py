@@ -1,9 +1,11 @@
 """Blocks that look at a stream and pass it on unchanged."""
 
+import time
 from collections.abc import Callable, Iterator
 
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk
+from sdrwsn.stream.tasks import sleep
 
 
 class Tap(Block):
@@ -17,6 +19,18 @@ class Tap(Block):
         yield chunk
 
 
+class Pacer(Block):
+    """Lets items through no faster than `rate_hz`."""
+
+    def __init__(self, rate_hz: float) -> None:
+        self._rate_hz, self._due = rate_hz, 0.0
+
+    def process(self, chunk: Chunk) -> Iterator[Chunk]:
+        sleep(self._due - time.monotonic())
+        self._due = max(self._due, time.monotonic() - 0.2) + len(chunk) / self._rate_hz
+        yield chunk
+
+
 class GapCounter(Block):
     """Counts what arrives and what was lost on the way."""
 
@@ -25,13 +39,16 @@ class GapCounter(Block):
 
     def reset(self) -> None:
         self.received = self.gaps = self.lost = 0
-        self._end: int | None = None
+        self.start: int | None = None
+        self.end = 0
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
         if len(chunk):
-            jump = 0 if self._end is None else chunk.time - self._end
+            if self.start is None:
+                self.start = self.end = chunk.time
+            jump = chunk.time - self.end
             self.gaps += chunk.gap or jump > 0
             self.lost += max(jump, 0)
             self.received += len(chunk)
-            self._end = chunk.end
+            self.end = chunk.end
         yield chunk

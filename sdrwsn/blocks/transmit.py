@@ -32,17 +32,25 @@ class PacketSource(Source):
 
     output: Port
 
-    def __init__(self, layout: Layout, data: bytes | Iterable[bytes], source: int = 0) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        data: bytes | Iterable[bytes],
+        source: int = 0,
+        *,
+        first_sequence: int = 0,
+    ) -> None:
         self.output = packet_port(layout)
         self._capacity = size = layout.payload_bytes
         self._source = check_count("source", source, 0, layout.num_sources - 1)
         if isinstance(data, bytes | bytearray):
             data = [data[at : at + size] for at in range(0, max(1, len(data)), size)]
         self._payloads = data
+        self._first_sequence = check_count("first_sequence", first_sequence, 0, 2**32 - 1)
 
     def __iter__(self) -> Iterator[Chunk]:
         payloads = iter(self._payloads)
-        payload, sequence = next(payloads, None), 0
+        payload, sequence = next(payloads, None), self._first_sequence
         while payload is not None:
             if len(payload) > self._capacity:
                 raise InputError(

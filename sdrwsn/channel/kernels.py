@@ -18,7 +18,10 @@ def superpose(air: Array, first: int, burst: Array, gains: Array) -> None:
     spacing = len(burst) / num_pieces
     for listener in range(air.shape[0]):
         for piece in range(num_pieces):
-            low, high = math.ceil(piece * spacing), min(math.ceil((piece + 1) * spacing), len(burst))
+            low, high = (
+                math.ceil(piece * spacing),
+                min(math.ceil((piece + 1) * spacing), len(burst)),
+            )
             slope = np.complex64((gains[piece + 1, listener] - gains[piece, listener]) / spacing)
             gain = np.complex64(gains[piece, listener] + slope * (low - piece * spacing))
             source, target = burst[low:high], air[listener, first + low : first + high]

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from sdrwsn._version import __version__
-from sdrwsn.cli import files, network
+from sdrwsn.cli import deploy, doctor, files, network, paper, parts, sweep
 
 app = typer.Typer(
     help="Cooperative wireless sensor networks on software-defined radio.",
@@ -18,8 +18,20 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (network.run, network.replay, files.info, files.convert):
+for command in (
+    network.run,
+    network.replay,
+    files.info,
+    files.convert,
+    sweep.sweep,
+    paper.paper,
+    doctor.doctor,
+    parts.node,
+    parts.emulator,
+    parts.keys,
+):
     app.command()(command)
+app.add_typer(deploy.app, name="deploy")
 
 
 def _show_version(asked: bool) -> None:
@@ -38,7 +50,10 @@ def _options(
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # These too must leave every transmitter silent, unless they are ignored, as under nohup.
+    for ending_signal in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(ending_signal) != signal.SIG_IGN:
+            signal.signal(ending_signal, signal.default_int_handler)
     try:
         app(prog_name="sdrwsn")
     except SystemExit as ending:

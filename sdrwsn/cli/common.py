@@ -1,7 +1,9 @@
 """What the commands share: options, output and the handling of errors."""
 
+import logging
 import os
 import sys
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,9 +12,14 @@ from typing import Annotated
 import typer
 
 from sdrwsn._errors import InputError, InputWarning, RunError
+from sdrwsn._text import printable
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace existing output.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="table.key=VALUE", help="Change a flowgraph key; repeatable."),
+]
 
 
 def print_json(value: object) -> None:
@@ -22,9 +29,19 @@ def print_json(value: object) -> None:
 
 
 def tell(message: str) -> None:
-    """A line on standard error. Control characters from users' files are shown, not obeyed."""
-    shown = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in message)
-    print(f"sdrwsn: {shown}", file=sys.stderr)
+    print(f"sdrwsn: {printable(message)}", file=sys.stderr)
+
+
+def log_events() -> None:
+    """For a part that runs for long: its events go to standard error, with the time."""
+
+    class Teller(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            tell(f"{time.strftime('%F %T')} {record.getMessage()}")
+
+    logger = logging.getLogger("sdrwsn")
+    logger.handlers, logger.propagate = [Teller()], False
+    logger.setLevel(logging.INFO)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from sdrwsn.config.topology import DESTINATION, Topology, selects
 from sdrwsn.phy.layout import Layout
 from sdrwsn.phy.pulse import Pulse
 
+_DEFAULT_FREQUENCY_HZ = 915e6
 _BEACON_SYMBOLS = 64
 _LEAST_CFO_SEARCH = 0.01
 _STRONGEST_SIGNAL_DBFS = -18.0
@@ -43,7 +44,8 @@ class Flowgraph:
         network, frame = self.network, self.frame
         guard = 16
         if network.sync == "burst":  # Room for each hop's delay to vary, either way.
-            jitter_s = max(spec.jitter_s for spec in Derived(self).radios.values())
+            derived = Derived(self)
+            jitter_s = max(derived.radios[name].jitter_s for name in derived.topology.transmitters)
             symbol_rate = self.radio.sample_rate_hz / frame.samples_per_symbol
             guard += math.ceil((1 + len(network.relays)) * jitter_s * symbol_rate)
         largest_group = max((network.sources, *network.relays))
@@ -85,6 +87,18 @@ class Derived:
             for name in (*self.topology.transmitters, *self.topology.antennas)
         }
 
+    def radio_of(self, name: str) -> RadioSpec:
+        """As `radios`, and for the destination as a whole too."""
+        return self.radios[self.topology.antennas[0] if name == DESTINATION else name]
+
+    @property
+    def uses_emulator(self) -> bool:
+        return all(spec.needs_emulator for spec in self.radios.values())
+
+    @property
+    def frequency_hz(self) -> float:
+        return self.flowgraph.radio.frequency_hz or _DEFAULT_FREQUENCY_HZ
+
     def link(self, sender: str, listener: str) -> tuple[float, float | None]:
         """Path gain in dB and any fixed delay in samples. Later entries win."""
         gain_db, delay = 0.0, None
@@ -113,7 +127,7 @@ class Derived:
     @property
     def needed_cfo(self) -> float:
         """The largest carrier offset that the keys allow, in cycles per symbol."""
-        clocks = self.max_clock_error * self.flowgraph.radio.frequency_hz / self.symbol_rate_hz
+        clocks = self.max_clock_error * self.frequency_hz / self.symbol_rate_hz
         return clocks + self.flowgraph.channel.source_cfo
 
     @property
@@ -147,8 +161,6 @@ class Derived:
         cycles: float = self.first_cycle + num_frames
         if sync != "shared":
             cycles += 1 + max(spec.start_cycles for spec in self.radios.values())
-        if sync == "beacon" and layout.num_sources > 1:  # Followers count from their own lock.
-            cycles += self.first_cycle
         nominal = cycles * layout.cycle_samples + layout.pipeline_samples
         return math.ceil(nominal * (1 + self.max_clock_error))
 

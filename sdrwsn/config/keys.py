@@ -3,21 +3,23 @@
 import difflib
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 import msgspec
 from msgspec import inspect
 
 from sdrwsn._errors import InputError
-from sdrwsn.config.schema import Link, NodeRadio, Table, Tables
+from sdrwsn.config.schema import Link, Table, Tables
+
+T = TypeVar("T", bound=Table)
 
 
-def to_tables(document: Mapping[str, Any]) -> Tables:
+def to_table(document: Mapping[str, Any], table: type[T]) -> T:
     version = document.get("version", 1)
     if isinstance(version, int) and version > 1:
         raise InputError(f"version is {version}, but this sdrwsn reads version 1; upgrade it")
-    _check_table(document, Tables, "")
-    return msgspec.convert(document, Tables)
+    _check_table(document, table, "")
+    return msgspec.convert(document, table)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -33,7 +35,8 @@ def _check_table(values: object, table: type[Table], prefix: str) -> None:
     fields = {field.encode_name: field for field in msgspec.structs.fields(table)}
     for key, value in values.items():
         if key not in fields:
-            raise InputError(f"unknown key {prefix}{key}; {_remedy(str(key), prefix, fields)}")
+            remedy = _remedy(str(key), prefix, fields, table.__module__ == Tables.__module__)
+            raise InputError(f"unknown key {prefix}{key}; {remedy}")
         _check_value(value, fields[key].type, prefix + key)
     for key, field in fields.items():
         if field.required and key not in values:
@@ -41,11 +44,12 @@ def _check_table(values: object, table: type[Table], prefix: str) -> None:
 
 
 def _check_value(value: object, kind: Any, name: str) -> None:
-    if isinstance(kind, type) and issubclass(kind, Table):
+    if _is_table(kind):
         return _check_table(value, kind, f"{name}.")
-    if NodeRadio in get_args(kind) and isinstance(value, Mapping):
-        for node, keys in value.items():
-            _check_table(keys, NodeRadio, f"{name}.{node}.")
+    for member in filter(_is_table, get_args(kind)):
+        if isinstance(value, Mapping):
+            for key, keys in value.items():
+                _check_table(keys, member, f"{name}.{key}.")
     if name == "channel.links" and isinstance(value, list | tuple):
         for index, keys in enumerate(value):
             _check_table(keys, Link, f"{name}[{index}].")
@@ -57,8 +61,12 @@ def _check_value(value: object, kind: Any, name: str) -> None:
     return None
 
 
-def _remedy(key: str, prefix: str, fields: Iterable[str]) -> str:
-    for table in msgspec.structs.fields(Tables):
+def _is_table(kind: object) -> bool:
+    return isinstance(kind, type) and issubclass(kind, Table)
+
+
+def _remedy(key: str, prefix: str, fields: Iterable[str], in_flowgraph: bool) -> str:
+    for table in msgspec.structs.fields(Tables) if in_flowgraph else ():
         if key in getattr(table.type, "__struct_fields__", ()):
             return f"did you mean {table.name}.{key}?"
     return suggestion(prefix + key, [prefix + name for name in fields])
@@ -77,7 +85,7 @@ def _describe(kind: inspect.Type) -> str:
         case inspect.UnionType(types=types):
             return " or ".join(_describe(t) for t in types if not isinstance(t, inspect.NoneType))
         case inspect.VarTupleType(item_type=item, max_length=most):
-            return f"a list of at most {most} entries, each {_describe(item)}"
+            return f"a list of {f'at most {most} ' if most else ''}entries, each {_describe(item)}"
         case inspect.TupleType(item_types=items):
             return f"a list of {len(items)} entries, each {_describe(items[0])}"
         case inspect.BoolType():

@@ -1,6 +1,5 @@
 """Reading flowgraphs: by name or path, in any usual encoding, with overrides."""
 
-import codecs
 import copy
 import os
 import tomllib
@@ -8,15 +7,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from sdrwsn._data import data_folder
 from sdrwsn._errors import InputError
 from sdrwsn.config.flowgraph import Flowgraph
-from sdrwsn.config.keys import suggestion, to_tables
+from sdrwsn.config.keys import suggestion, to_table
 from sdrwsn.config.rules import check_rules, warn_of_idle_keys
+from sdrwsn.config.schema import Tables
+from sdrwsn.config.toml_files import read_toml
 
 FlowgraphLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Flowgraph
-
-_MAX_FILE_BYTES = 2**20
-_PACKAGE = Path(__file__).parent.parent
 
 
 def load_flowgraph(
@@ -36,7 +35,7 @@ def load_flowgraph(
     if isinstance(flowgraph, Mapping):
         return build(flowgraph, overrides, "flowgraph")
     path = _locate(os.fspath(flowgraph))
-    document = _read(path)
+    document = read_toml(path)
     _anchor_paths(document, path.parent)
     return build(document, overrides, path.stem, label=os.fspath(flowgraph))
 
@@ -54,7 +53,7 @@ def build(
     try:
         for key, value in (overrides or {}).items():
             _assign(merged, key, value)
-        flowgraph = Flowgraph(to_tables(merged), name)
+        flowgraph = Flowgraph(to_table(merged, Tables), name)
         check_rules(flowgraph)
     except InputError as error:
         raise InputError(f"{label or name}: {error}") from None
@@ -80,9 +79,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
 
 
 def bundled_flowgraphs() -> dict[str, Path]:
-    # Inside the package in a wheel, and beside it in a checkout.
-    folder = _PACKAGE / "flowgraphs"
-    folder = folder if folder.is_dir() else _PACKAGE.parent / "flowgraphs"
+    folder = data_folder("flowgraphs")
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
@@ -112,39 +109,6 @@ def _locate(name: str) -> Path:
     if found := bundled.get(name.removesuffix(".toml")):
         return found
     raise InputError(f"{name}: no such flowgraph file or bundled name; {suggestion(name, bundled)}")
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    if len(raw) > _MAX_FILE_BYTES:
-        raise InputError(f"{path}: a flowgraph file may be at most 1 MiB")
-    text = _decode(raw, path).replace("\r\n", "\n").replace("\r", "\n")
-    try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
-    return document
-
-
-def _decode(raw: bytes, path: Path) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    # A legacy code page is harmless in comments; anywhere else it would be a guess.
-    text = raw.decode(encoding, errors="replace")
-    for number, line in enumerate(text.splitlines(), start=1):
-        if "\ufffd" in line.partition("#")[0]:
-            raise InputError(f"{path}: line {number} is not Unicode text; save the file as UTF-8")
-    return text
 
 
 def _anchor_paths(document: dict[str, Any], folder: Path) -> None:

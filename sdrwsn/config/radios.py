@@ -1,18 +1,34 @@
 """Classes of radio, and each node's settings once presets and overrides are applied."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 
 from sdrwsn.config.schema import NodeRadio
+from sdrwsn.radio.profiles import (
+    EMULATOR,
+    VIRTUAL_DRIVER,
+    Profile,
+    device_arguments,
+    preset_of,
+    profiles,
+)
 
 
 @dataclass(frozen=True)
 class RadioSpec:
-    """The keys of `NodeRadio`, all filled in, and what the class of radio can do."""
+    """The keys of `NodeRadio`, all filled in."""
 
+    device: str = EMULATOR
+    tx_gain_db: float | None = None
+    rx_gain_db: float | None = None
+    tx_antenna: str | None = None
+    rx_antenna: str | None = None
+    tuning_offset_hz: float = 0.0
+    clock_source: str | None = None
+    time_source: str = "external"
     preset: str = "ideal"
     ppm: float = 0.0
     exact_ppm: float | None = None
@@ -27,55 +43,31 @@ class RadioSpec:
     losses_per_s: float = 0.0
     loss_samples: int = 1000
     off_cycles: tuple[int, int] = (0, 0)
-    keeps_time: bool = True
-    transmits: bool = True
+
+    @property
+    def profile(self) -> Profile:
+        return profiles()[self.preset]
 
     @property
     def worst_ppm(self) -> float:
         return max(self.ppm, abs(self.exact_ppm or 0))
 
+    @property
+    def is_virtual(self) -> bool:
+        return device_arguments(self.device).get("driver") == VIRTUAL_DRIVER
 
-# Round figures typical of each class. They are not measurements of any one device.
-PRESETS = {
-    "ideal": RadioSpec(),
-    "usrp": RadioSpec(
-        "usrp",
-        ppm=2.5,
-        linewidth_hz=0.1,
-        dc_dbfs=-60,
-        iq_gain_db=0.05,
-        iq_phase_deg=0.3,
-        adc_bits=12,
-    ),
-    "pluto": RadioSpec(
-        "pluto",
-        ppm=25,
-        jitter_s=5e-4,
-        linewidth_hz=0.5,
-        dc_dbfs=-50,
-        iq_gain_db=0.1,
-        iq_phase_deg=0.6,
-        adc_bits=12,
-        keeps_time=False,
-    ),
-    "rtl": RadioSpec(
-        "rtl",
-        ppm=50,
-        linewidth_hz=2,
-        dc_dbfs=-40,
-        iq_gain_db=0.2,
-        iq_phase_deg=1.5,
-        adc_bits=8,
-        keeps_time=False,
-        transmits=False,
-    ),
-}
+    @property
+    def needs_emulator(self) -> bool:
+        """A virtual radio that names its own emulator is, to this network, like any hardware."""
+        attached = self.is_virtual and "emulator" not in device_arguments(self.device)
+        return attached or self.device == EMULATOR
 
 
 def resolve(layers: Iterable[NodeRadio]) -> RadioSpec:
-    """Apply `layers` in order, later ones winning, over the last preset that they name."""
+    """Apply `layers` in order, later ones winning, over the device's preset or the named one."""
     keys: dict[str, Any] = {}
     for layer in layers:
         given = msgspec.structs.asdict(layer)
         keys |= {key: given[key] for key in NodeRadio.__struct_fields__ if given[key] is not None}
-    return replace(PRESETS[keys.get("preset", "ideal")], **keys)
+    keys["preset"] = preset_of(keys.get("device", "")) or keys.get("preset", "ideal")
+    return RadioSpec(**profiles()[keys["preset"]].typical | keys)

@@ -8,6 +8,7 @@ from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.keys import suggestion
 from sdrwsn.config.topology import selects
 from sdrwsn.phy.packet import OVERHEAD_BYTES
+from sdrwsn.radio.profiles import EMULATOR, device_arguments
 
 _MAX_NODES = 128
 _MAX_SAMPLES_IN_FLIGHT = 50_000_000
@@ -18,7 +19,7 @@ _LEAST_AMPLITUDE = 1e-12
 
 def check_rules(flowgraph: Flowgraph) -> None:
     derived = Derived(flowgraph)
-    for rules in (_sizes, _names, _sync_mode, _channel, _receiver):
+    for rules in (_sizes, _names, _devices, _sync_mode, _channel, _receiver):
         for problem in rules(flowgraph, derived):
             raise InputError(problem)
 
@@ -100,6 +101,23 @@ def _names(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
                 )
 
 
+def _devices(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
+    radio, frame = flowgraph.radio, flowgraph.frame
+    room_hz = radio.sample_rate_hz / 2 - (1 + frame.rolloff) / 2 * derived.symbol_rate_hz
+    for name, spec in derived.radios.items():
+        # Without it, SoapySDR would ask every driver, and some search the network.
+        if spec.device != EMULATOR and not device_arguments(spec.device).get("driver"):
+            yield (
+                f'the device of {name} must be "emulator" or a SoapySDR string with a driver, such '
+                f'as "driver=uhd,serial=30C6", not {spec.device!r}'
+            )
+        if abs(spec.tuning_offset_hz) > room_hz:
+            yield (
+                f"tuning_offset_hz of {name} may be at most {room_hz:.0f}, or the signal leaves "
+                "the band; raise frame.samples_per_symbol and radio.sample_rate_hz"
+            )
+
+
 def _sync_mode(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
     network, layout = flowgraph.network, flowgraph.layout
     mode = f'network.sync = "{network.sync}"'
@@ -109,13 +127,15 @@ def _sync_mode(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
             'together; use network.sources = 1 and network.relays of 1 each, or "beacon"'
         )
     for name, spec in derived.radios.items():
-        sends = name in derived.topology.transmitters
-        if sends and not spec.transmits:
+        modes = spec.profile.sync.get(role := name.partition("-")[0])
+        if not modes:
             yield f'{name} must transmit, which a radio of preset "{spec.preset}" cannot'
-        if not spec.keeps_time and network.sync != "burst" and sends:
-            yield f'{mode} needs timed sending, which {name} ("{spec.preset}") lacks; use "burst"'
-        if not spec.keeps_time and network.sync == "shared":
-            yield f'{mode} needs a 10 MHz and PPS input, which {name} ("{spec.preset}") lacks'
+        elif network.sync not in modes:
+            needs = "a 10 MHz and PPS input" if network.sync == "shared" else "timed sending"
+            yield (
+                f'{mode} needs {needs}, which {name} ("{spec.preset}") lacks; as a {role} it can '
+                f"use {' or '.join(modes)}"
+            )
         if spec.off_cycles[0] > spec.off_cycles[1]:
             yield f"off_cycles of {name} must be [first, after last], not {list(spec.off_cycles)}"
     if network.sync == "shared":
@@ -183,12 +203,20 @@ def _receiver(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
     if flowgraph.receiver.estimator == "perfect" and not has_exact_truth(derived):
         yield (
             'receiver.estimator = "perfect" needs a channel that one matrix describes: '
-            'network.sync = "shared", with no delays, multipath or phase noise'
+            'the emulator, and network.sync = "shared" with no delays, multipath, phase noise or '
+            "tuning offset"
         )
 
 
 def has_exact_truth(derived: Derived) -> bool:
     channel = derived.flowgraph.channel
     delayed = channel.max_delay_samples or any(link.delay_samples for link in channel.links)
-    shared = derived.flowgraph.network.sync == "shared"
-    return shared and not delayed and channel.multipath_db is None and not derived.phase_wander
+    shared = derived.flowgraph.network.sync == "shared" and derived.uses_emulator
+    centred = not any(spec.tuning_offset_hz for spec in derived.radios.values())
+    return (
+        shared
+        and centred
+        and not delayed
+        and channel.multipath_db is None
+        and not derived.phase_wander
+    )

@@ -27,7 +27,7 @@ class Frame(Table, frozen=True):
     training: Annotated[int, Meta(ge=4, le=4096)] = 100
     preamble: Annotated[int, Meta(ge=16, le=1024)] = 32
     pilots: Annotated[int, Meta(ge=16, le=1024)] | Auto = "auto"
-    guard: Annotated[int, Meta(ge=8, le=100_000)] | Auto = "auto"
+    guard: Annotated[int, Meta(ge=8, le=2_000_000)] | Auto = "auto"
     samples_per_symbol: Annotated[int, Meta(ge=2, le=16)] = 2
     rolloff: Annotated[float, Meta(ge=0.1, le=1)] = 0.35
 
@@ -69,11 +69,19 @@ class ReceiverKeys(Table, frozen=True):
 class NodeRadio(Table, frozen=True):
     """One node's radio. A key left unset falls back to `[radio]`, and then to the preset."""
 
-    preset: Literal["ideal", "usrp", "pluto", "rtl"] | None = None
+    device: str | None = None
+    tx_gain_db: Annotated[float, Meta(ge=-100, le=100)] | None = None
+    rx_gain_db: Annotated[float, Meta(ge=-100, le=130)] | None = None
+    tx_antenna: str | None = None
+    rx_antenna: str | None = None
+    tuning_offset_hz: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None
+    clock_source: str | None = None
+    time_source: str | None = None
+    preset: Literal["ideal", "usrp", "lime", "bladerf", "pluto", "hackrf", "rtl"] | None = None
     ppm: Annotated[float, Meta(ge=0, le=200)] | None = None
     exact_ppm: Annotated[float, Meta(ge=-200, le=200)] | None = None
     start_cycles: Annotated[float, Meta(ge=0, le=1000)] | None = None
-    jitter_s: Annotated[float, Meta(ge=0, le=0.1)] | None = None
+    jitter_s: Annotated[float, Meta(ge=0, le=1)] | None = None
     linewidth_hz: Annotated[float, Meta(ge=0, le=1000)] | None = None
     dc_dbfs: Annotated[float, Meta(ge=-200, le=0)] | None = None
     iq_gain_db: Annotated[float, Meta(ge=-6, le=6)] | None = None
@@ -87,7 +95,8 @@ class NodeRadio(Table, frozen=True):
 
 class RadioKeys(NodeRadio, frozen=True):
     sample_rate_hz: Annotated[float, Meta(ge=1e3, le=1e9)] = 1e6
-    frequency_hz: Annotated[float, Meta(ge=1e5, le=1e11)] = 915e6
+    frequency_hz: Annotated[float, Meta(ge=1e5, le=1e11)] | None = None
+    start_delay_s: Annotated[float, Meta(ge=0, le=600)] = 15.0
     tx_level_dbfs: Annotated[float, Meta(ge=-150, le=-3)] | Auto = "auto"
 
 

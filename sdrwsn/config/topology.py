@@ -55,6 +55,8 @@ class Topology:
         """How many streams `node` receives. A source that follows nobody needs only the time."""
         if node == DESTINATION:
             return len(self.antennas)
+        if node in self.antennas:
+            return 1
         _, hop, position = self.transmitters[node]
         return int(hop > 0 or (self._beacon and position > 0))
 

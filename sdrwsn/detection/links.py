@@ -9,12 +9,13 @@ from sdrwsn.phy.pulse import Pulse
 from sdrwsn.phy.sync import offset_bank, offset_grid, peak_position
 
 _SPECTRUM_MEMORY = 0.9
+_RECENT_MEMORY = 0.75
 
 
 class LinkEstimator:
     """One block of H_d: from one hop's transmitters to one radio's antennas.
 
-    `pilots` has shape (symbols, transmitters). The mean powers are over all bursts measured.
+    `pilots` has shape (symbols, transmitters).
     """
 
     def __init__(
@@ -28,17 +29,15 @@ class LinkEstimator:
         self._spectra = np.zeros((num_transmitters, len(self._grid)))
         self._offsets = np.zeros(num_transmitters)
         self.num_bursts = 0
-        self._link_power = np.zeros((num_antennas, num_transmitters))
-        self._noise_power = np.zeros(num_antennas)
+        # The last column of each is the noise.
+        self._total = np.zeros((num_antennas, num_transmitters + 1))
+        self._recent = self._total.copy()
 
-    @property
-    def link_power(self) -> Array:
-        """(antennas, transmitters); zero where a link is lost in the noise."""
-        return np.maximum(self._link_power, 0) / max(self.num_bursts, 1)
-
-    @property
-    def noise_power(self) -> Array:
-        return self._noise_power / max(self.num_bursts, 1)
+    def powers(self, *, recent: bool) -> Array:
+        """For each antenna, the mean power of each link and then of the noise."""
+        if recent:
+            return self._recent / (1 - _RECENT_MEMORY ** max(self.num_bursts, 1))
+        return self._total / max(self.num_bursts, 1)
 
     def measure(self, received: Array, cfo: float) -> None:
         """Take one burst's pilots, (symbols, antennas). `cfo` is a first guess at their offset."""
@@ -65,8 +64,9 @@ class LinkEstimator:
             inputs, outputs = (np.ascontiguousarray(x, np.complex64) for x in (sent, on_time))
             kernels.run(rule, h, p, state, inputs, outputs, np.empty(len(sent), bool))
         added_by_noise = gram_inverse.diagonal().real[:count]
-        self._link_power += noise[:, None] * (np.abs(h) ** 2 - added_by_noise)
-        self._noise_power += noise
+        powers = np.column_stack([noise[:, None] * (np.abs(h) ** 2 - added_by_noise), noise])
+        self._total = self._total + powers
+        self._recent = _RECENT_MEMORY * self._recent + (1 - _RECENT_MEMORY) * powers
         self.num_bursts += 1
         self._follow_offsets(received)
 

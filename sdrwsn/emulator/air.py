@@ -15,14 +15,15 @@ from sdrwsn.phy.polyphase import interpolator
 from sdrwsn.stream.chunk import Chunk, Port
 
 _HISTORY_SAMPLES = 32
+_EXTRA_HORIZON_SAMPLES = 2**20
 
 
 class _Medium:
     """The sum of all bursts at one group's antennas, from true time `start` on."""
 
-    def __init__(self, num_listeners: int) -> None:
+    def __init__(self, num_listeners: int, start: int) -> None:
         self.samples = np.zeros((num_listeners, 0), np.complex64)
-        self.start = self._needed_from = 0
+        self.start = self._needed_from = start
 
     def reserve(self, end: int) -> None:
         if end > self.start + self.samples.shape[1]:
@@ -36,19 +37,21 @@ class _Medium:
 
 
 class Air:
-    def __init__(self, derived: Derived, seed: int) -> None:
+    def __init__(self, derived: Derived, seed: int, start_time: int = 0) -> None:
         self._topology = topology = derived.topology
         self._cycle_samples = derived.flowgraph.layout.cycle_samples
         self._world = world = World(derived, seed)
         self._radios = {name: EmulatedRadio(derived, world, name) for name in derived.radios}
         heard = {group for fans in world.fans.values() for group in fans}
-        self._media = {group: _Medium(len(topology.groups[group])) for group in sorted(heard)}
+        self._media = {
+            group: _Medium(len(topology.groups[group]), start_time) for group in sorted(heard)
+        }
         self._antennas: dict[str, tuple[str, ...]] = {
             name: (name,) for name in topology.transmitters
         }
         self._antennas[DESTINATION] = topology.antennas
         self._losses = {
-            node: SampleLoss(derived, world.label("loss", node), antennas[0])
+            node: SampleLoss(derived, world.label("loss", node), antennas[0], start_time)
             for node, antennas in self._antennas.items()
         }
         self._places = {
@@ -56,10 +59,26 @@ class Air:
             for group, names in topology.groups.items()
             for row, name in enumerate(names)
         }
-        self._delivered = dict.fromkeys(self._antennas, 0)
-        self.time = 0
+        self._delivered = {
+            node: min(self._radios[name].heard_until(start_time) for name in antennas)
+            for node, antennas in self._antennas.items()
+        }
+        self._horizon = derived.lead_samples + 4 * self._cycle_samples + _EXTRA_HORIZON_SAMPLES
+        self.time = start_time
         """True time up to which the air has been heard."""
         self.late_bursts: Counter[str] = Counter()
+
+    def objection(self, node: str, burst: Chunk) -> str | None:
+        """Why `burst`, which came from outside, cannot go on the air."""
+        if node not in self._topology.transmitters:
+            return "it is not a transmitter"
+        if not Port.iq().carries(burst.data) or not len(burst):
+            return f"a burst must be {Port.iq()}, not {len(burst)} of {Port.of(burst.data)}"
+        if burst.end > self._delivered[node] + self._horizon:
+            return "its burst lies too far in the future"
+        if not (np.abs(burst.data.view(np.float32)) < 1e6).all():
+            return "its burst holds NaN, or values far past full scale"
+        return None
 
     def transmit(self, node: str, burst: Chunk) -> None:
         """Put `burst`, of shape (n, 1) and in the node's own time, on the air."""

@@ -27,7 +27,7 @@ class EmulatedRadio:
         self._noise_scale = np.float32(derived.amplitude * math.sqrt(derived.noise_variance / 2))
         self._noise = noise_generator(world.label("noise", name))
         self._jitter = noise_generator(world.label("jitter", name))
-        self._jitter_samples = spec.jitter_s * sample_rate_hz * (flowgraph.network.sync == "burst")
+        self._jitter_samples = spec.jitter_s * sample_rate_hz * _is_untimed(derived, name)
         self._transmit_wander, self._receive_wander = (
             PhaseNoise(
                 spec.linewidth_hz / sample_rate_hz,
@@ -100,13 +100,13 @@ class SampleLoss:
     With timestamps, time jumps over the loss. Without, the count runs on and falls behind.
     """
 
-    def __init__(self, derived: Derived, label: str, name: str) -> None:
+    def __init__(self, derived: Derived, label: str, name: str, start_time: int) -> None:
         spec = derived.radios[name]
         self._rng = noise_generator(label)
         self._rate = spec.losses_per_s / derived.flowgraph.radio.sample_rate_hz
         self._length = spec.loss_samples
-        self._timestamps = spec.keeps_time and derived.flowgraph.network.sync != "burst"
-        self._next = self._after(0)
+        self._timestamps = not _is_untimed(derived, name)
+        self._next = self._after(start_time)
         self._pending_gap = False
         self.uncounted = 0
         """Samples that the node's own count has missed."""
@@ -130,3 +130,10 @@ class SampleLoss:
 
     def _after(self, time: int) -> float:
         return time + math.ceil(self._rng.exponential(1 / self._rate)) if self._rate else math.inf
+
+
+def _is_untimed(derived: Derived, name: str) -> bool:
+    """A virtual SoapySDR radio is given true times, and hides them itself if its driver would."""
+    spec = derived.radios[name]
+    untimed = derived.flowgraph.network.sync == "burst" or not spec.profile.timestamps
+    return untimed and not spec.is_virtual

@@ -1,90 +1,178 @@
 """The emulator as a ZeroMQ peer. The exchange is described in docs/formats.md."""
 
+import math
 import time
 from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-import zmq
+import numpy as np
 
-from sdrwsn._errors import InputError
 from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.air import Air
-from sdrwsn.stream import wire
 from sdrwsn.stream.chunk import Chunk, Port
-from sdrwsn.stream.sockets import Socket
-from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, waiting
+from sdrwsn.stream.peers import Endpoint, Hub, log
+from sdrwsn.stream.tasks import sleep
 from sdrwsn.stream.wire import Mark, Message
 
 # Nodes work on one step while the next is computed.
 _STEPS_AHEAD = 2
 _MAX_STEP_SAMPLES = 65_536
 _FILTER_MARGIN_SAMPLES = 32
+_MAX_WAITING_SAMPLES = 2**22
+_MAX_CATCH_UP_SECONDS = 0.2
+_NOTHING = Chunk(Port.iq(0).empty())
+
+
+@dataclass
+class _Peer:
+    inbox: deque[Message] = field(default_factory=deque)
+    waiting_samples: int = 0
+    unanswered: deque[int] = field(default_factory=deque)
+    """Sequence numbers of the steps that it has not yet finished with."""
 
 
 class Emulator:
-    """Serves every node of a flowgraph in lockstep, so that one seed always gives one result."""
+    """Serves a flowgraph's nodes in lockstep, so that one seed always gives one result.
 
-    def __init__(self, derived: Derived, seed: int, address: str) -> None:
-        self._derived = derived
-        self._air = Air(derived, seed)
-        self._nodes = derived.topology.node_names
-        self._inbox: dict[str, deque[Message]] = {node: deque() for node in self._nodes}
-        self._peers: dict[str, bytes] = {}
-        self._sequences = dict.fromkeys(self._nodes, 0)
-        # The lockstep bounds the queues. A ROUTER with a limit of its own would drop messages.
-        self._socket = Socket(zmq.ROUTER, address, bind=True, queue_messages=0)
+    A node that does not answer within `patience_s` is left behind until it says hello again.
+    The destination joins as one peer, or as one for each antenna.
+    """
 
-    def serve(self, num_samples: int, *, paced: bool = False) -> dict[str, int]:
-        """Emulate `num_samples`, at real time if `paced`. Returns each node's late bursts."""
-        step = self._derived.lead_samples // _STEPS_AHEAD - _FILTER_MARGIN_SAMPLES
-        step = min(step, _MAX_STEP_SAMPLES)
+    def __init__(
+        self,
+        derived: Derived,
+        seed: int,
+        endpoint: Endpoint,
+        *,
+        patience_s: float = math.inf,
+        start_time: int = 0,
+    ) -> None:
+        self._derived, self._topology, self._patience_s = derived, derived.topology, patience_s
+        self.air = Air(derived, seed, start_time)
+        self._step = _step_samples(derived)
+        self._names = (*self._topology.node_names, *self._topology.antennas)
+        self.peers: dict[str, _Peer] = {}
+        self._seen: set[str] = set()
+        radio = derived.flowgraph.radio
+        welcome = np.array([radio.sample_rate_hz, derived.frequency_hz, self._step])
+        self.hub = Hub(endpoint, self._names, welcome)
+
+    def serve(
+        self,
+        num_samples: int,
+        *,
+        paced: bool = False,
+        wait_s: float = math.inf,
+        on_step: Callable[[], object] = lambda: None,
+    ) -> None:
+        """Wait up to `wait_s` for every node, then emulate up to time `num_samples`."""
         try:
-            self._collect(Mark.READY)
-            started = time.monotonic()
-            for index, first in enumerate(range(0, num_samples, step)):
-                if index >= _STEPS_AHEAD:
-                    self._collect(Mark.READY)
-                if paced:
-                    _sleep_until(started + first / self._derived.flowgraph.radio.sample_rate_hz)
-                for node, chunks in self._air.advance(min(first + step, num_samples)).items():
-                    self._send(node, chunks, Mark.READY)
-            for node in self._nodes:
-                self._send(node, [], Mark.END)
-            self._collect(Mark.END)
+            deadline = time.monotonic() + wait_s
+            while self.absent() and time.monotonic() < deadline:
+                self._receive()
+                on_step()
+            due = time.monotonic()
+            while self.air.time < num_samples:
+                self._collect(keep=_STEPS_AHEAD - 1)
+                if paced or not self.peers:
+                    due += self._step / self._derived.flowgraph.radio.sample_rate_hz
+                    due = max(due, time.monotonic() - _MAX_CATCH_UP_SECONDS)
+                    sleep(due - time.monotonic())
+                self._deliver(self.air.advance(min(self.air.time + self._step, num_samples)))
+                on_step()
+            for name, peer in self.peers.items():
+                peer.unanswered.append(self.hub.send(name, _NOTHING, Mark.END))
+            self._collect(keep=0)
         finally:
-            self._socket.close()
-        return dict(self._air.late_bursts)
+            self.hub.close()
 
-    def _send(self, node: str, chunks: list[Chunk], last_mark: Mark) -> None:
-        chunks = chunks or [Chunk(Port.iq(0).empty())]
-        for chunk in chunks:
-            marks = last_mark if chunk is chunks[-1] else Mark.NONE
-            frames = wire.encode(Message(node, self._sequences[node], chunk, marks))
-            self._socket.send([self._peers[node], *frames])
-            self._sequences[node] += 1
+    def absent(self) -> list[str]:
+        """The nodes that have never joined."""
+        missing = [name for name in self._topology.transmitters if name not in self._seen]
+        if DESTINATION in self._seen:
+            return missing
+        antennas = [name for name in self._topology.antennas if name not in self._seen]
+        return missing + (
+            [DESTINATION] if len(antennas) == len(self._topology.antennas) else antennas
+        )
 
-    def _collect(self, until: Mark) -> None:
-        """Take each node's bursts up to its next mark. A fixed order fixes the rounding too."""
-        for node, inbox in self._inbox.items():
-            while True:
-                while not inbox:
-                    self._receive()
-                _, _, burst, marks = inbox.popleft()
-                if len(burst):
-                    self._air.transmit(node, burst)
-                if marks & until:
-                    break
+    def _deliver(self, received: dict[str, list[Chunk]]) -> None:
+        for name, peer in self.peers.items():
+            chunks = received.get(name)
+            if chunks is None:
+                column = self._topology.antennas.index(name)
+                chunks = [
+                    chunk.with_data(chunk.data[:, [column]]) for chunk in received[DESTINATION]
+                ]
+            for chunk in chunks[:-1]:
+                self.hub.send(name, chunk, Mark.NONE)
+            peer.unanswered.append(
+                self.hub.send(name, chunks[-1] if chunks else _NOTHING, Mark.READY)
+            )
 
-    def _receive(self) -> None:
-        peer, *frames = self._socket.receive()
-        message = wire.decode(frames)
-        if message.stream not in self._inbox:
-            raise InputError(f"the flowgraph has no node {message.stream!r}")
-        self._peers[message.stream] = peer
-        self._inbox[message.stream].append(message)
+    def _collect(self, keep: int) -> None:
+        """Take each node's bursts until it owes only `keep` answers.
+
+        A fixed order fixes the rounding of their sum.
+        """
+        deadline = time.monotonic() + self._patience_s
+        if self._patience_s < math.inf:  # Newcomers are heard even while nobody is waited for.
+            for _ in range(len(self._names)):
+                self._receive(wait=False)
+        for name in self._names:
+            while (peer := self.peers.get(name)) and len(peer.unanswered) > keep:
+                if peer.inbox:
+                    self._take(name, peer, peer.inbox.popleft())
+                    continue
+                # While messages are still coming in, its answer may be among them.
+                allowance_s = self._patience_s if self._receive() else 0
+                if time.monotonic() > deadline + allowance_s and name in self.peers:
+                    self._drop(name, "stopped answering")
+
+    def _take(self, name: str, peer: _Peer, message: Message) -> None:
+        peer.waiting_samples -= len(message.chunk) + 1000
+        if message.marks & Mark.END:
+            self.hub.send(name, _NOTHING, Mark.END)
+            self._drop(name, "left")
+        elif message.marks & Mark.READY:
+            while peer.unanswered and peer.unanswered[0] <= message.chunk.time:
+                peer.unanswered.popleft()
+        elif problem := self.air.objection(name, message.chunk):
+            self.hub.complain(name, problem)
+        else:
+            self.air.transmit(name, message.chunk)
+
+    def _receive(self, *, wait: bool = True) -> bool:
+        for message, joined in self.hub.receive(wait=wait):
+            name = message.stream
+            if joined:
+                log.info("%s joined the air", name)
+                self.peers[name] = _Peer()
+                self._seen.add(name)
+            elif not message.marks & Mark.HELLO:
+                peer = self.peers[name]
+                peer.inbox.append(message)
+                peer.waiting_samples += len(message.chunk) + 1000  # Empty messages cost too.
+                if peer.waiting_samples > _MAX_WAITING_SAMPLES + 2 * self._derived.lead_samples:
+                    self.hub.complain(name, "it sends more than the air can carry")
+                    self._drop(name, "was dropped")
+            return True
+        return False
+
+    def _drop(self, name: str, cause: str) -> None:
+        log.info("%s %s", name, cause)
+        self.hub.forget(name)
+        del self.peers[name]
 
 
-def _sleep_until(deadline: float) -> None:
-    with waiting():
-        while (left := deadline - time.monotonic()) > 0:
-            check_stop()
-            time.sleep(min(left, POLL_SECONDS))
+def _step_samples(derived: Derived) -> int:
+    step = derived.lead_samples // _STEPS_AHEAD - _FILTER_MARGIN_SAMPLES
+    # A virtual radio without timed sending is late by up to two steps, which must fit its jitter.
+    for name in derived.topology.transmitters:
+        spec = derived.radios[name]
+        if spec.is_virtual and not spec.profile.timed_transmit:
+            jitter_samples = spec.jitter_s * derived.flowgraph.radio.sample_rate_hz
+            step = min(step, max(256, round(jitter_samples / 5)), 16_384)
+    return min(step, _MAX_STEP_SAMPLES)

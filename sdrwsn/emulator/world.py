@@ -103,5 +103,5 @@ class World:
             stagger = min(spec.start_cycles, _DESTINATION_STAGGER_CYCLES)
             common = float(draw_uniform(self.label("start", DESTINATION), 1)[0])
             start_cycles = (spec.start_cycles - stagger) * common + stagger * start_share
-        offset += 1e-6 * ppm * flowgraph.radio.frequency_hz / flowgraph.radio.sample_rate_hz
+        offset += 1e-6 * ppm * self._derived.frequency_hz / flowgraph.radio.sample_rate_hz
         return Oscillator(1e-6 * ppm, start_cycles * flowgraph.layout.cycle_samples, offset, phase)

@@ -3,17 +3,20 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 from msgspec import Meta
 
+from sdrwsn._checks import check_count
 from sdrwsn._errors import InputError
-from sdrwsn.config.flowgraph import Flowgraph
+from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import build
 from sdrwsn.iq.sigmf_fields import EXPECTED_KEY, RUN_KEY
-from sdrwsn.network.result import Result
-from sdrwsn.nodes.payload import MAX_FRAMES
+from sdrwsn.nodes.payload import DEFAULT_FRAMES, MAX_FRAMES, FilePayload, open_payloads
+
+if TYPE_CHECKING:
+    from sdrwsn.network.result import Result
 
 CAPTURE_VERSION = 1
 VERSION_KEY, NODE_KEY = "sdrwsn:capture_version", "sdrwsn:node"
@@ -34,6 +37,19 @@ class RunFacts(msgspec.Struct):
     frames: Annotated[int, Meta(ge=1, le=MAX_FRAMES)]
 
 
+def run_facts(
+    derived: Derived, seed: int, frames: int | None, default_frames: int = DEFAULT_FRAMES
+) -> RunFacts:
+    """Without `frames`, a run lasts as long as its longest file, or else `default_frames`."""
+    seed = check_count("seed", seed, 0, 2**63 - 1)
+    if frames is None:
+        payloads = open_payloads(derived.flowgraph, seed, MAX_FRAMES)
+        lengths = [payload.num_frames for payload in payloads if isinstance(payload, FilePayload)]
+        frames = max(lengths, default=default_frames)
+    emulated = all(spec.is_virtual or spec.needs_emulator for spec in derived.radios.values())
+    return RunFacts(emulated, seed, check_count("frames", frames, 1, MAX_FRAMES))
+
+
 class ExpectedSource(msgspec.Struct):
     frames_ok: Count
     bit_errors: Count
@@ -51,7 +67,7 @@ class Expected(msgspec.Struct):
     sources: list[ExpectedSource]
 
     @classmethod
-    def of(cls, result: Result) -> "Expected":
+    def of(cls, result: "Result") -> "Expected":
         return msgspec.convert(result.to_dict(), cls)
 
 

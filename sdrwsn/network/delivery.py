@@ -9,11 +9,11 @@ from sdrwsn.blocks.records import Record, payload_of
 class ReceivedFile:
     """Frames that never arrive are left as zeros, and listed."""
 
-    def __init__(self, path: Path, frame_bytes: int) -> None:
+    def __init__(self, path: Path, frame_bytes: int, *, resume: bool = False) -> None:
         self.path, self._frame_bytes = path, frame_bytes
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = path.open("wb")
+            self._file = path.open("r+b" if resume and path.exists() else "wb", buffering=0)
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
         self._missing: list[tuple[int, int]] = []

@@ -1,40 +1,94 @@
-"""The parts of an emulated network that can run in a thread or in a process of their own."""
+"""The parts of a network besides its detector. Each can have a thread, a process or a host."""
 
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import asdict
 from typing import Any
 
-import msgspec
-
-from sdrwsn.blocks.iq_file import Recorder
+from sdrwsn.blocks.taps import Tap
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.network.capture import RunFacts
-from sdrwsn.network.recording import RecordingPlan, open_recording
+from sdrwsn.network.heartbeat import Vitals, heartbeat
+from sdrwsn.network.job import DETECTOR, MONITOR, Job
+from sdrwsn.network.recording import open_recording
+from sdrwsn.nodes.base import Node
 from sdrwsn.nodes.payload import open_payloads
-from sdrwsn.nodes.transmitters import run_transmitter
-from sdrwsn.radio.emulated import EmulatorRadio
+from sdrwsn.nodes.radios import open_radio
+from sdrwsn.nodes.transmitters import RelayNode, SourceNode
+from sdrwsn.radio.profiles import EMULATOR
+from sdrwsn.radio.remote import AntennaSink
+from sdrwsn.stream.block import Block
+from sdrwsn.stream.wire import Mark
 
-EMULATOR = "emulator"
-
-
-class Job(msgspec.Struct, frozen=True):
-    """What the parts of one run agree on, besides the flowgraph."""
-
-    run: RunFacts
-    address: str
-    paced: bool
-    recording: RecordingPlan | None
+_PATIENCE_SECONDS = 1.0
+_DETECTOR_WAIT_SECONDS = 20.0
 
 
 def run_part(derived: Derived, job: Job, name: str) -> dict[str, Any]:
-    """Run the emulator, a source or a relay to the end, and return what it has to report."""
+    """Run the emulator, a source, a relay or an antenna to the end, and return its figures."""
     if name == EMULATOR:
-        from sdrwsn.emulator.server import Emulator  # Only this part needs the compiler.
+        return run_emulator(derived, job)
+    with _heartbeat(derived, job, name) as vitals, ExitStack() as stack:
+        recorder = stack.enter_context(open_recording(derived, job.recording, name, job.run))
+        node = _make_node(derived, job, name, stack, vitals, [recorder] if recorder else [])
+        vitals.read = lambda: asdict(node.result())
+        node.run()
+    return vitals.read()
 
-        emulator = Emulator(derived, job.run.seed, job.address)
-        return emulator.serve(derived.duration_samples(job.run.frames), paced=job.paced)
-    node, payload = derived.topology.transmitters[name], None
-    if node.hop == 0:
-        payload = open_payloads(derived.flowgraph, job.run.seed, job.run.frames)[node.position]
-    with open_recording(derived, job.recording, name, job.run) as writer:
-        radio = EmulatorRadio(job.address, name, derived.topology.num_channels(name))
-        taps = [Recorder(writer)] if writer else []
-        return msgspec.to_builtins(run_transmitter(derived, node, radio, payload or (), *taps))
+
+def run_emulator(
+    derived: Derived,
+    job: Job,
+    *,
+    start_time: int = 0,
+    wait_s: float = math.inf,
+    on_step: Callable[[int], object] = lambda _: None,
+) -> dict[str, Any]:
+    from sdrwsn.emulator.server import Emulator  # Only this part needs the compiler.
+
+    with _heartbeat(derived, job, EMULATOR) as vitals:
+        emulator = Emulator(
+            derived,
+            job.run.seed,
+            job.endpoint(derived, EMULATOR),
+            patience_s=math.inf if job.supervised else _PATIENCE_SECONDS,
+            start_time=start_time,
+        )
+        vitals.read = lambda: {
+            "samples": emulator.air.time,
+            "late": dict(emulator.air.late_bursts),
+            "waiting_for": emulator.absent(),
+            "rejected_messages": emulator.hub.num_rejected,
+        }
+
+        def stepped() -> None:
+            vitals.check()
+            on_step(emulator.air.time)
+
+        num_samples = derived.duration_samples(job.run.frames)
+        emulator.serve(num_samples, paced=job.paced, wait_s=wait_s, on_step=stepped)
+    return vitals.read()
+
+
+def _heartbeat(derived: Derived, job: Job, name: str) -> AbstractContextManager[Vitals]:
+    return heartbeat(job.endpoint(derived, MONITOR) if MONITOR in job.addresses else None, name)
+
+
+def _make_node(
+    derived: Derived, job: Job, name: str, stack: ExitStack, vitals: Vitals, taps: list[Block]
+) -> Node:
+    taps = [*taps, Tap(vitals.check)]
+    sender = derived.topology.transmitters.get(name)
+    if sender is None:
+        live = not (job.supervised and derived.uses_emulator)
+        sink = stack.enter_context(AntennaSink(job.endpoint(derived, DETECTOR), name, live=live))
+        # The emulator waits for this antenna, and so for the detector too.
+        sink.wait_for(Mark.HELLO, math.inf if job.supervised else _DETECTOR_WAIT_SECONDS)
+        radio = stack.enter_context(open_radio(derived, name, job.setting(derived)))
+        sink.faults = radio.faults
+        return Node(name, radio, *taps, sink)
+    payloads = [] if sender.hop else open_payloads(derived.flowgraph, job.run.seed, job.run.frames)
+    radio = stack.enter_context(open_radio(derived, name, job.setting(derived)))
+    if sender.hop:
+        return RelayNode(derived, name, radio, *taps)
+    return SourceNode(derived, name, payloads[sender.position], radio, *taps)

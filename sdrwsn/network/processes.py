@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,8 @@ import msgspec
 from sdrwsn._errors import InputError, RunError
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import build
-from sdrwsn.network.parts import Job, run_part
+from sdrwsn.network.job import Job, grace_seconds
+from sdrwsn.network.parts import run_part
 from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, run_tasks
 
 _Orders = tuple[dict[str, Any], str, Job, str]
@@ -47,6 +49,10 @@ def run_part_in_process(derived: Derived, job: Job, name: str) -> dict[str, Any]
             answer = child.stdout.read()
             status = child.wait()
         finally:
+            # Asked first, so that it can silence and close its radio.
+            with suppress(OSError, subprocess.TimeoutExpired):
+                child.stdin.close()
+                child.wait(grace_seconds(derived))
             child.kill()
     if status < 0:
         raise RunError(f"its process was ended by {signal.Signals(-status).name}")
@@ -58,18 +64,32 @@ def run_part_in_process(derived: Derived, job: Job, name: str) -> dict[str, Any]
 
 
 def main() -> None:
-    orders = sys.stdin.buffer.readline()
+    # Drivers print on standard output, which must carry only the answer.
+    answers = os.dup(sys.stdout.fileno())
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    if not (orders := sys.stdin.buffer.readline()):
+        return
     document, flowgraph_name, job, name = msgspec.json.decode(orders, type=_Orders)
-    threading.Thread(target=_follow_parent, daemon=True).start()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    status, answer = 0, b""
     try:
+        threading.Thread(target=_follow_parent, daemon=True).start()
         derived = Derived(build(document, None, flowgraph_name, quiet=True))
-        answer = run_tasks({name: partial(run_part, derived, job, name)})[name]
+        task = partial(run_part, derived, job, name)
+        answer = msgspec.json.encode(run_tasks({name: task}, grace_seconds(derived))[name])
     except (InputError, RunError) as error:
-        sys.stdout.write(str(error))
-        sys.exit(_BAD_INPUT if isinstance(error, InputError) else _FAILED)
-    sys.stdout.buffer.write(msgspec.json.encode(answer))
+        status, answer = (
+            _BAD_INPUT if isinstance(error, InputError) else _FAILED,
+            str(error).encode(),
+        )
+    except KeyboardInterrupt:
+        status, answer = _FAILED, b"its process was told to stop"
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    with suppress(OSError):
+        os.write(answers, answer)
+    os._exit(status)  # Without waiting for a thread that is still inside the compiler.
 
 
 def _follow_parent() -> None:
     os.read(sys.stdin.fileno(), 1)
-    os._exit(_FAILED)
+    os.kill(os.getpid(), signal.SIGTERM)

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -32,15 +33,15 @@ class Progress(NamedTuple):
 
 
 class Reception(Chain):
-    """IQ to packets, keeping score. `seed` is the emulator's, where the IQ came from it."""
+    """IQ to packets, keeping score. `payloads` and `seed` are the run's, where they are known."""
 
     def __init__(
         self, derived: Derived, payloads: Sequence[Payload] | None, seed: int | None
     ) -> None:
         flowgraph, layout = derived.flowgraph, derived.flowgraph.layout
-        self._derived, self._seed = derived, seed
+        self._derived, self._payloads, self._seed = derived, payloads, seed
         truth = Truth(derived, seed) if seed is not None and has_exact_truth(derived) else None
-        self._scores = [
+        self.scores = [
             SourceScore(
                 layout,
                 source,
@@ -52,8 +53,9 @@ class Reception(Chain):
         ]
         self._hash = hashlib.sha256()
         self._files: dict[int, ReceivedFile] = {}
-        self._counter = GapCounter()
-        self._history = History(layout, flowgraph.radio.sample_rate_hz, truth)
+        self.counter = GapCounter()
+        self.recent_iq: deque[Chunk] = deque(maxlen=4)
+        self.history = History(layout, flowgraph.radio.sample_rate_hz, truth)
         self._monitor = LinkMonitor(
             layout,
             tracker_choice(flowgraph),
@@ -62,7 +64,8 @@ class Reception(Chain):
         )
         synchroniser, stacker, detector, deframer = Receiver(flowgraph, _truth=truth).blocks
         super().__init__(
-            self._counter,
+            self.counter,
+            Tap(self._note_samples),
             synchroniser,
             self._monitor,
             stacker,
@@ -85,17 +88,19 @@ class Reception(Chain):
                 raise InputError(f"{path} exists; pass --force to replace it")
         return paths
 
-    def write_to(self, paths: Iterable[Path]) -> None:
+    def write_to(self, paths: Iterable[Path], *, resume: bool = False) -> None:
         for source, path in enumerate(paths):
-            self._files[source] = ReceivedFile(path, self._derived.flowgraph.layout.payload_bytes)
+            self._files[source] = ReceivedFile(
+                path, self._derived.flowgraph.layout.payload_bytes, resume=resume
+            )
 
     def progress_tap(self, num_samples: int, report: Callable[[Progress], object] | None) -> Block:
         """A block for the IQ on its way here, which tells `report` how far the work has come."""
 
         def tell(chunk: Chunk) -> None:
             if report:
-                done = self._counter.received + self._counter.lost + len(chunk)
-                frames_ok = sum(score.frames_ok for score in self._scores)
+                done = self.counter.received + self.counter.lost + len(chunk)
+                frames_ok = sum(score.frames_ok for score in self.scores)
                 report(Progress(min(1.0, done / max(num_samples, 1)), frames_ok))
 
         return Tap(tell)
@@ -105,19 +110,22 @@ class Reception(Chain):
         for file in self._files.values():
             file.close()
 
-    def result(self, frames_sent: Sequence[int] | None, wall_seconds: float) -> Result:
-        derived, counter = self._derived, self._counter
+    def result(self, num_frames: int, wall_seconds: float) -> Result:
+        derived, counter = self._derived, self.counter
         names = derived.topology.groups["source"]
         sources = [
-            score.result(name, derived.symbol_rate_hz, frames_sent[index] if frames_sent else None)
-            for index, (name, score) in enumerate(zip(names, self._scores, strict=True))
+            score.result(name, derived.symbol_rate_hz, num_frames)
+            for name, score in zip(names, self.scores, strict=True)
         ]
         for index, file in self._files.items():
-            sources[index].missing_frames = file.missing(sources[index].frames_sent)
+            sources[index].missing_frames = file.missing(
+                self._payloads[index].num_frames if self._payloads else None
+            )
             sources[index].output = str(file.path)
 
         def total(name: str) -> int | None:
-            return sum(getattr(source, name) for source in sources) if frames_sent else None
+            counts = [getattr(source, name) for source in sources]
+            return None if None in counts else sum(counts)
 
         bits, errors = total("bits"), total("bit_errors")
         return Result(
@@ -129,37 +137,43 @@ class Reception(Chain):
             bits=bits,
             bit_errors=errors,
             ber=errors / bits if bits and errors is not None else None,
-            update_rate=self._history.update_rate,
+            update_rate=self.history.update_rate,
             payload_sha256=self._hash.hexdigest(),
             air_seconds=(counter.received + counter.lost) / derived.flowgraph.radio.sample_rate_hz,
             wall_seconds=wall_seconds,
             gaps=counter.gaps,
             lost_samples=counter.lost,
             sources=sources,
-            links=self._links(),
-            _history=self._history,
+            links=self.links(recent=False),
+            _history=self.history,
         )
+
+    def _note_samples(self, chunk: Chunk) -> None:
+        if not self.recent_iq:
+            for score in self.scores:
+                score.open_at(chunk.time)
+        self.recent_iq.append(chunk)
 
     def _note_detections(self, chunk: Chunk) -> None:
         for detection in chunk.data:
-            self._history.add(detection)
+            self.history.add(detection)
 
     def _note_packets(self, chunk: Chunk) -> None:
         for packet in chunk.data:
             source = int(packet["source"])
-            if self._scores[source].add(packet):
+            if self.scores[source].add(packet):
                 self._hash.update(payload_of(packet))
                 if source in self._files:
                     self._files[source].write(packet)
 
-    def _links(self) -> list[LinkResult]:
+    def links(self, *, recent: bool) -> list[LinkResult]:
         topology, links = self._derived.topology, []
         for name, hop, position in topology.transmitters.values():
             powers = [
-                (float(link[position]), float(noise))
+                (float(row[position]), float(row[-1]))
                 for (heard_hop, _), estimator in self._monitor.estimators.items()
                 if heard_hop == hop
-                for link, noise in zip(estimator.link_power, estimator.noise_power, strict=True)
+                for row in estimator.powers(recent=recent)
             ]
             for antenna, (power, noise) in zip(topology.antennas, powers, strict=True):
                 link = LinkResult(name, antenna, None, None)

@@ -1,5 +1,6 @@
 """Writing a capture while a network runs."""
 
+import math
 import re
 import shutil
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,7 @@ import msgspec
 import numpy as np
 
 from sdrwsn._errors import InputError, RunError
+from sdrwsn.blocks.iq_file import Recorder
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.keys import suggestion
 from sdrwsn.config.topology import DESTINATION, selects
@@ -30,6 +32,7 @@ class RecordingPlan(msgspec.Struct, frozen=True):
     folder: str
     nodes: list[str]
     datatype: str
+    seconds: float | None = None
 
 
 def plan_recording(
@@ -82,8 +85,8 @@ def prepare_folder(derived: Derived, plan: RecordingPlan) -> None:
 @contextmanager
 def open_recording(
     derived: Derived, plan: RecordingPlan | None, node: str, run: capture.RunFacts
-) -> Iterator[SigmfWriter | None]:
-    """The writer for what `node` receives, if that is to be recorded."""
+) -> Iterator[Recorder | None]:
+    """The recorder for what `node` receives, if that is to be recorded."""
     if plan is None or node not in plan.nodes:
         yield None
         return
@@ -93,9 +96,12 @@ def open_recording(
     document["channel"]["trace"] = (
         capture.TRACE_NAME if flowgraph.channel.fading == "trace" else None
     )
+    # What "auto" came to, so that a change in a preset cannot move the frames of an old capture.
+    document["frame"] |= {"guard": flowgraph.layout.guard, "pilots": flowgraph.layout.pilots}
+    origin = "Emulated" if run.emulated else "Off the air"
     fields = {
-        "core:description": f"Emulated: what {node} received in the network {flowgraph.name}",
-        "core:hw": "sdrwsn channel emulator",
+        "core:description": f"{origin}: what {node} received in the network {flowgraph.name}",
+        "core:hw": "sdrwsn channel emulator" if run.emulated else derived.radio_of(node).device,
         capture.VERSION_KEY: capture.CAPTURE_VERSION,
         capture.NODE_KEY: node,
         capture.NAME_KEY: flowgraph.name,
@@ -106,23 +112,23 @@ def open_recording(
     with SigmfWriter(
         Path(plan.folder) / node,
         sample_rate=flowgraph.radio.sample_rate_hz,
-        frequency=flowgraph.radio.frequency_hz,
+        frequency=derived.frequency_hz,
         channels=derived.topology.num_channels(node),
         datatype=plan.datatype,
         global_fields=fields,
     ) as writer:
-        yield writer
+        yield Recorder(writer, (plan.seconds or math.inf) * flowgraph.radio.sample_rate_hz)
 
 
-def annotate_packets(writer: SigmfWriter, layout: Layout, packets: Chunk) -> None:
+def annotate_packets(recorder: Recorder, layout: Layout, packets: Chunk) -> None:
     """Mark each packet's burst in the sources' slot."""
-    for packet in packets.data:
+    for packet in () if recorder.is_full else packets.data:
         number = int(packet["source"]) + 1
         fields = {"core:label": f"source-{number} damaged", "sdrwsn:source": number}
         if packet["intact"]:
             fields["sdrwsn:sequence"] = int(packet["sequence"])
             fields["core:label"] = f"source-{number} #{packet['sequence']}"
-        writer.annotate(round(packet["time"]), layout.burst_samples, fields)
+        recorder.writer.annotate(round(packet["time"]), layout.burst_samples, fields)
 
 
 def _sent_names(derived: Derived) -> list[str]:

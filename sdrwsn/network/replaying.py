@@ -5,6 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from sdrwsn._errors import InputError, InputWarning
 from sdrwsn.blocks.iq_file import IqFileSource
 from sdrwsn.blocks.resample import Resampler
 from sdrwsn.blocks.shift import FrequencyShift
+from sdrwsn.blocks.taps import Pacer
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.config.topology import DESTINATION
@@ -22,6 +24,7 @@ from sdrwsn.iq.reader import IqFile, open_iq, require_sample_rate
 from sdrwsn.iq.sigmf_fields import META_SUFFIX
 from sdrwsn.network.capture import Capture, read_capture
 from sdrwsn.network.checking import damage, regressions
+from sdrwsn.network.monitor import Monitor, Watcher, check_metrics_path, fresh_metrics
 from sdrwsn.network.reception import Progress, Reception
 from sdrwsn.network.result import Result
 from sdrwsn.nodes.payload import Payload, open_payloads
@@ -37,14 +40,18 @@ def replay(
     check: bool = False,
     tolerance: float = 0.0,
     receive: str | os.PathLike[str] | None = None,
+    realtime: bool = False,
+    metrics: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: Callable[[Progress], object] | None = None,
+    watch: Watcher | None = None,
 ) -> Result:
     """Run the receiver on a capture, as `sdrwsn replay` does.
 
     `overrides` maps dotted keys to values. IQ from elsewhere needs a `flowgraph`; open it with
     `open_iq` first if it needs a type or rate too. With `check`, the result's `check_failures`
     lists any damage, and where the totals are worse than recorded by more than `tolerance`.
+    The other arguments are those of `run`.
     """
     check_number("tolerance", tolerance, 0, 1)
     with capture if isinstance(capture, IqFile) else open_capture(Path(capture)) as file:
@@ -64,25 +71,29 @@ def replay(
 
         same_air = stored.flowgraph and _air_of(stored.flowgraph) == _air_of(derived.flowgraph)
         payloads = _payloads(stored, derived, label) if same_air else None
-        seed = stored.run.seed if payloads and stored.run and stored.run.emulated else None
+        seed = stored.run.seed if payloads and stored.run else None
         reception = Reception(derived, payloads, seed)
-        if receive is not None:
-            reception.write_to(reception.output_paths(Path(receive), overwrite))
-        ratio = derived.flowgraph.radio.sample_rate_hz / require_sample_rate(file)
+        outputs = [] if receive is None else reception.output_paths(Path(receive), overwrite)
+        if metrics is not None:
+            check_metrics_path(Path(metrics), overwrite)
+        reception.write_to(outputs)
+        rate_hz = derived.flowgraph.radio.sample_rate_hz
+        ratio = rate_hz / require_sample_rate(file)
         end = (file.segments[-1].stream_start + file.segments[-1].count) * ratio
+        blocks = [*adapters, *[Pacer(rate_hz)] * realtime]
+        blocks += [reception.progress_tap(round(file.samples * ratio), progress), reception]
+        monitor = Monitor(
+            derived, reception, metrics=fresh_metrics(metrics), watchers=[watch] if watch else []
+        )
         started = time.perf_counter()
-        with threadpool_limits(1):
-            tap = reception.progress_tap(round(file.samples * ratio), progress)
-            pump(IqFileSource(file), *adapters, tap, reception)
+        with threadpool_limits(1), monitor.running() if metrics or watch else nullcontext():
+            pump(IqFileSource(file), *blocks)
 
-    frames_sent = None
-    if payloads and stored.run:
-        # A capture that stops early is answerable only for the frames that it had time for.
-        missing = derived.duration_samples(stored.run.frames) - end
-        cut_short = bool(failures) or not stored.expected
-        unsent = cut_short * max(0, math.ceil(missing / derived.flowgraph.layout.cycle_samples))
-        frames_sent = [min(p.num_frames, max(0, stored.run.frames - unsent)) for p in payloads]
-    result = reception.result(frames_sent, time.perf_counter() - started)
+    num_frames = stored.run.frames if stored.run else 0
+    if failures or not stored.expected:  # It answers only for the frames that it had time for.
+        missing = derived.duration_samples(num_frames) - end
+        num_frames -= max(0, math.ceil(missing / derived.flowgraph.layout.cycle_samples))
+    result = reception.result(num_frames, time.perf_counter() - started)
     if check:
         worse = regressions(result, stored.expected, tolerance) if stored.expected else ()
         result.check_failures = [*failures, *worse]
@@ -139,7 +150,9 @@ def _adapters(file: IqFile, flowgraph: Flowgraph, label: str) -> list[Block]:
         )
     rate_hz, radio = require_sample_rate(file), flowgraph.radio
     adapters: list[Block] = []
-    off_centre_hz = 0.0 if file.frequency is None else radio.frequency_hz - file.frequency
+    off_centre_hz = (
+        0.0 if file.frequency is None else Derived(flowgraph).frequency_hz - file.frequency
+    )
     # A frequency outside the file's band cannot be meant: the signal is then taken as centred.
     if 0 < abs(off_centre_hz) < rate_hz / 2:
         adapters.append(FrequencyShift(-off_centre_hz / rate_hz, file.channels))

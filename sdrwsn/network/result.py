@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from sdrwsn.nodes.transmitters import NodeResult
+from sdrwsn.nodes.base import NodeResult
 
 if TYPE_CHECKING:
     from sdrwsn.network.history import History
@@ -61,6 +61,7 @@ class Result:
     sources: list[SourceResult]
     links: list[LinkResult]
     nodes: list[NodeResult] = field(default_factory=list)
+    radio_faults: dict[str, int] = field(default_factory=dict)
     check_failures: list[str] | None = None
     """For a replay that was checked: what is wrong, if anything."""
     _history: "History | None" = field(default=None, repr=False, compare=False)

@@ -1,43 +1,34 @@
-"""Running a whole network against the emulator."""
+"""Running a whole network on this host."""
 
 import os
 import tempfile
-import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import msgspec
 from threadpoolctl import threadpool_limits
 
-from sdrwsn._checks import check_count
 from sdrwsn._errors import InputError
-from sdrwsn.blocks.iq_file import Recorder
-from sdrwsn.blocks.taps import Tap
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.trace import load_trace
-from sdrwsn.iq.sigmf_fields import EXPECTED_KEY
-from sdrwsn.network.capture import Expected, RunFacts
-from sdrwsn.network.parts import EMULATOR, Job, run_part
+from sdrwsn.network.capture import run_facts
+from sdrwsn.network.detecting import run_detector
+from sdrwsn.network.job import DETECTOR, MONITOR, Job, grace_seconds
+from sdrwsn.network.monitor import Monitor, Watcher, check_metrics_path, fresh_metrics
+from sdrwsn.network.parts import run_part
 from sdrwsn.network.processes import run_part_in_process
 from sdrwsn.network.reception import Progress, Reception
-from sdrwsn.network.recording import (
-    annotate_packets,
-    open_recording,
-    plan_recording,
-    prepare_folder,
-)
+from sdrwsn.network.recording import plan_recording, prepare_folder
 from sdrwsn.network.result import Result
-from sdrwsn.nodes.payload import MAX_FRAMES, open_payloads
-from sdrwsn.nodes.transmitters import NodeResult
-from sdrwsn.radio.emulated import EmulatorRadio
-from sdrwsn.stream.block import Block
-from sdrwsn.stream.graph import pump
+from sdrwsn.nodes.base import NodeResult
+from sdrwsn.nodes.payload import open_payloads
+from sdrwsn.nodes.radios import check_radios, choose_epoch
+from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.stream.tasks import Turns, run_tasks
 
 _MAX_IPC_FOLDER_BYTES = 60
@@ -54,29 +45,32 @@ def run(
     record_nodes: Sequence[str] = (),
     record_format: str = "cf32",
     receive: str | os.PathLike[str] | None = None,
+    metrics: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: Callable[[Progress], object] | None = None,
+    watch: Watcher | None = None,
 ) -> Result:
-    """Run every node of `flowgraph` and the emulator, as `sdrwsn run` does.
+    """Run every node of `flowgraph`, and the emulator if they are on it, as `sdrwsn run` does.
 
     `frames` is per source: by default 1000, or enough for the files being sent. `record` is a
-    folder for a capture, and `receive` one for each source's payload; `overwrite` lets both replace
-    files. `progress` is called now and then, from another thread.
+    folder for a capture, `receive` one for each source's payload, and `metrics` a JSON Lines file;
+    `overwrite` lets them replace files. `progress` and `watch` are called now and then from other
+    threads, `watch` with what the live page shows.
 
     >>> run("direct", frames=3).frames_detected
     3
     """
     derived = Derived(load_flowgraph(flowgraph))
-    seed = check_count("seed", seed, 0, 2**63 - 1)
-    frames = None if frames is None else check_count("frames", frames, 1, MAX_FRAMES)
-    payloads = open_payloads(derived.flowgraph, seed, frames)
-    frames = frames or max(payload.num_frames for payload in payloads)
-    facts = RunFacts(emulated=True, seed=seed, frames=frames)
+    facts = run_facts(derived, seed, frames)
 
-    # Everything is checked before any file is touched.
+    # Everything is checked before any file or radio is touched.
+    check_radios(derived)
     load_trace(derived)
-    reception = Reception(derived, payloads, seed)
+    payloads = open_payloads(derived.flowgraph, facts.seed, facts.frames)
+    reception = Reception(derived, payloads, facts.seed)
     outputs = [] if receive is None else reception.output_paths(Path(receive), overwrite)
+    if metrics is not None:
+        check_metrics_path(Path(metrics), overwrite)
     plan = None
     if record is not None:
         selectors = [record_nodes] if isinstance(record_nodes, str) else record_nodes
@@ -86,59 +80,77 @@ def run(
         raise InputError("--record-node needs --record DIR")
     reception.write_to(outputs)
 
-    blocks = [reception.progress_tap(derived.duration_samples(frames), progress), reception]
-    started = time.perf_counter()
-    with (
-        _private_address(processes) as address,
-        open_recording(derived, plan, DESTINATION, facts) as writer,
-    ):
-        if writer:
-            annotate = partial(annotate_packets, writer, derived.flowgraph.layout)
-            blocks = [Recorder(writer), *blocks, Tap(annotate)]
-        nodes = _run_parts(derived, Job(facts, address, realtime, plan), blocks, processes)
-        result = reception.result([p.num_frames for p in payloads], time.perf_counter() - started)
-        result.nodes = nodes
-        if writer:
-            writer.close({EXPECTED_KEY: msgspec.to_builtins(Expected.of(result))})
-    return result
+    parts = _part_names(derived)
+    processes |= not derived.uses_emulator  # A live radio cannot wait for its turn.
+    hubs = [EMULATOR] * derived.uses_emulator + [DETECTOR] + [MONITOR] * bool(metrics or watch)
+    with ExitStack() as stack:
+        on_devices = any(spec.device != EMULATOR for spec in derived.radios.values())
+        prefix = stack.enter_context(_private_prefix(processes or on_devices))
+        job = Job(
+            run=facts,
+            epoch_s=choose_epoch(derived),
+            addresses={hub: prefix + hub for hub in hubs},
+            paced=realtime,
+            recording=plan,
+        )
+        if MONITOR in hubs:
+            monitor = Monitor(
+                derived,
+                reception,
+                metrics=fresh_metrics(metrics),
+                watchers=[watch] if watch else [],
+                endpoint=job.endpoint(derived, MONITOR),
+                parts=parts,
+            )
+            stack.enter_context(monitor.running())
+        remote = derived.topology.antennas[0] in parts
+        detector = partial(
+            run_detector, derived, job, reception, remote_antennas=remote, progress=progress
+        )
+        return _run_parts(derived, job, parts, detector, processes)
+
+
+def _part_names(derived: Derived) -> list[str]:
+    """All but the detector, which always runs here, where its results are wanted."""
+    topology = derived.topology
+    own_devices = derived.flowgraph.network.separate_destinations and any(
+        derived.radios[name].device != EMULATOR for name in topology.antennas
+    )
+    return [
+        *[EMULATOR] * derived.uses_emulator,
+        *topology.transmitters,
+        *topology.antennas * own_devices,
+    ]
 
 
 def _run_parts(
-    derived: Derived, job: Job, destination_blocks: Sequence[Block], processes: bool
-) -> list[NodeResult]:
-    """The destination always runs here, where its results are wanted."""
-
-    def destination() -> dict[str, Any]:
-        radio = EmulatorRadio(job.address, DESTINATION, derived.flowgraph.network.destinations)
-        pump(radio, *destination_blocks)
-        return {}
-
-    transmitters = derived.topology.transmitters
+    derived: Derived, job: Job, parts: list[str], detector: Callable[[], Result], processes: bool
+) -> Result:
     start_part = partial(run_part_in_process if processes else run_part, derived, job)
-    tasks: dict[str, Callable[[], dict[str, Any]]] = {
-        name: partial(start_part, name) for name in (EMULATOR, *transmitters)
-    }
-    tasks[DESTINATION] = destination
+    tasks: dict[str, Callable[[], Any]] = {name: partial(start_part, name) for name in parts}
+    tasks[DESTINATION] = detector
     if not processes:
         turns = Turns()
         tasks = {name: partial(turns.run, task) for name, task in tasks.items()}
     # The matrices are tiny, and spinning BLAS threads would take the cores from the nodes.
     with threadpool_limits(1):
-        answers = run_tasks(tasks)
-    return [
-        NodeResult(**answers[name] | {"late_bursts": answers[EMULATOR].get(name, 0)})
-        for name in transmitters
-    ]
+        answers = run_tasks(tasks, grace_seconds(derived) + 0.5)
+    result: Result = answers.pop(DESTINATION)
+    late = answers.pop(EMULATOR, {}).get("late", {})
+    result.nodes = [NodeResult(**figures) for figures in answers.values()]
+    for node in result.nodes:
+        node.late_bursts += late.get(node.name, 0)
+    return result
 
 
 @contextmanager
-def _private_address(between_processes: bool) -> Iterator[str]:
+def _private_prefix(between_processes: bool) -> Iterator[str]:
+    """The start of addresses that no other user can reach."""
     if not between_processes:
-        yield f"inproc://sdrwsn-{uuid.uuid4().hex}"
+        yield f"inproc://sdrwsn-{uuid.uuid4().hex}-"
         return
-    # A socket's path may have about 100 bytes.
-    short_enough = len(os.fsencode(tempfile.gettempdir())) <= _MAX_IPC_FOLDER_BYTES
-    with tempfile.TemporaryDirectory(
-        prefix="sdrwsn-", dir=None if short_enough else "/tmp"
-    ) as folder:
-        yield f"ipc://{folder}/air"
+    # A socket's path may have about 100 bytes, and a device string cannot hold a comma.
+    usual = tempfile.gettempdir()
+    fits = len(os.fsencode(usual)) <= _MAX_IPC_FOLDER_BYTES and "," not in usual
+    with tempfile.TemporaryDirectory(prefix="sdrwsn-", dir=usual if fits else "/tmp") as folder:
+        yield f"ipc://{folder}/"

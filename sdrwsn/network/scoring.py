@@ -2,6 +2,8 @@
 
 import hashlib
 import math
+from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from sdrwsn.phy.packet import Packet, pack
 from sdrwsn.phy.qpsk import qpsk_demodulate, qpsk_modulate
 
 _FIRST_FRAME_SEARCH = 64
+_LOST_RUNS_KEPT = 4096
 # Without a payload to check against, a number further back than this is a restarted source.
 _REPEAT_WINDOW = 512
 
@@ -31,10 +34,44 @@ class SourceScore:
         self._layout, self._source, self._payload = layout, source, payload
         self._anchor_time, self._anchor_sequence, self._anchored = float(first_time), 0, punctual
         self._last_scored = self._last_delivered = -1
-        self._errors = 0
+        self._first_due = 0
+        self.bits_checked = self.bit_errors = self.corrupt_payloads = 0
+        self.recent_sinr_db: float | None = None
         self._sinr_db_sum = self._cfo_sum = 0.0
         self._hash = hashlib.sha256()
         self.frames_detected = self.frames_ok = 0
+        # The running account, from frame `_opening` on, which can be carried over a restart.
+        self._opening: int | None = None
+        self._ok_before = self._accounted = 0
+        self._newly_lost: deque[tuple[int, int]] = deque(maxlen=_LOST_RUNS_KEPT)
+
+    @property
+    def next_sequence(self) -> int:
+        return self._last_delivered + 1
+
+    def open_at(self, time: int) -> None:
+        """The stream starts at `time`: frames sent before that are not this receiver's to lose."""
+        self._first_due = max(0, math.ceil((time - self._anchor_time) / self._layout.cycle_samples))
+        if self._opening is None:
+            self._opening = self._first_due
+
+    def resume(self, frames_ok: int, frames_lost: int, next_sequence: int, opening: int) -> None:
+        self._ok_before, self._opening = frames_ok, opening
+        self._accounted, self._last_delivered = opening + frames_ok + frames_lost, next_sequence - 1
+
+    def account(self, time: int) -> dict[str, Any]:
+        """Every frame that was due by `time`, as delivered or lost."""
+        delivered, opening = self._ok_before + self.frames_ok, self._opening or 0
+        due = self._anchor_sequence + (time - self._anchor_time) // self._layout.cycle_samples - 1
+        due = min(int(due), self._payload.num_frames) if self._payload else 0
+        self._accounted = max(self._accounted, self.next_sequence, due, opening + delivered)
+        return {
+            "first_sequence": opening,
+            "next_sequence": self.next_sequence,
+            "frames_ok": delivered,
+            "frames_lost": self._accounted - opening - delivered,
+            "newly_lost": [self._newly_lost.popleft() for _ in range(len(self._newly_lost))],
+        }
 
     def add(self, record: Record) -> bool:
         """Count a received packet. True if it is to be delivered: intact, and not a repeat."""
@@ -48,24 +85,35 @@ class SourceScore:
         elif intact and sequence >= self._payload.num_frames:
             return False
         elif (placed := sequence if intact else self._place(record, bits)) is not None:
+            expected = self._expected_bits(placed)
+            if intact and (bits != expected)[: len(bits) // 8 * 8].any():
+                self.corrupt_payloads += 1
             if placed > self._last_scored:
-                self._count(record, bits, self._expected_bits(placed))
+                self._count(record, bits, expected)
+                self._first_due = min(self._first_due, placed)
                 self._last_scored = placed
             if intact or not self._anchored:
                 self._anchor_time, self._anchor_sequence = float(record["time"]), placed
                 self._anchored = True
         if intact:
+            self._opening = min(self._opening or 0, sequence)
+            if sequence > (first_lost := max(self.next_sequence, self._opening)):
+                self._newly_lost.append((first_lost, sequence - 1))
             self._last_delivered = sequence
             self.frames_ok += 1
             self._hash.update(payload_of(record))
         return intact
 
-    def result(self, name: str, symbol_rate_hz: float, frames_sent: int | None) -> SourceResult:
-        bits = errors = None
-        if frames_sent is not None:
-            frames_sent = max(frames_sent, self._last_scored + 1)
+    def result(self, name: str, symbol_rate_hz: float, num_frames: int) -> SourceResult:
+        """`num_frames` is how many there was time to send."""
+        frames_sent = bits = errors = None
+        if self._payload:
+            stop = max(min(num_frames, self._payload.num_frames), self._last_scored + 1)
+            frames_sent = max(0, stop - self._first_due)
             bits = frames_sent * self._layout.data_bits
-            errors = self._errors + (frames_sent - self.frames_detected) * self._layout.data_symbols
+            errors = (
+                self.bit_errors + (frames_sent - self.frames_detected) * self._layout.data_symbols
+            )
         count = self.frames_detected
         return SourceResult(
             name=name,
@@ -82,9 +130,12 @@ class SourceScore:
 
     def _count(self, record: Record, bits: Array, expected: Array) -> None:
         self.frames_detected += 1
-        self._errors += int(np.count_nonzero(bits != expected))
+        self.bits_checked += len(bits) * bool(self._payload)
+        self.bit_errors += int(np.count_nonzero(bits != expected))
         error = record["symbols"] - qpsk_modulate(expected)
-        self._sinr_db_sum -= 10 * math.log10(float(np.vdot(error, error).real) / len(error) + 1e-30)
+        sinr_db = -10 * math.log10(float(np.vdot(error, error).real) / len(error) + 1e-30)
+        self._sinr_db_sum += sinr_db
+        self.recent_sinr_db = 0.9 * (self.recent_sinr_db or sinr_db) + 0.1 * sinr_db
         self._cfo_sum += float(record["cfo"])
 
     def _place(self, record: Record, bits: Array) -> int | None:

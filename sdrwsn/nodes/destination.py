@@ -2,13 +2,18 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from sdrwsn._errors import InputError
 from sdrwsn.blocks.receive import Deframer, DetectorBlock
 from sdrwsn.blocks.stacker import SlotStacker
 from sdrwsn.blocks.synchroniser import Synchroniser
+from sdrwsn.blocks.transmit import BurstStream, Framer, Modulator, PacketSource, PulseShaper
 from sdrwsn.config.flowgraph import Derived, Flowgraph
+from sdrwsn.config.loading import load_flowgraph
 from sdrwsn.detection.frame import ChannelState, FrameDetector
 from sdrwsn.detection.tracker import TrackerChoice
+from sdrwsn.estimation.adaptive import Beacon
 from sdrwsn.stream.block import Chain
 
 
@@ -55,13 +60,28 @@ class Receiver(Chain):
                 max_cfo=derived.max_cfo,
                 on_grid=network.sync != "burst",
                 separate_radios=network.separate_destinations,
-                clock_per_cfo=derived.symbol_rate_hz / flowgraph.radio.frequency_hz,
+                clock_per_cfo=derived.symbol_rate_hz / derived.frequency_hz,
                 max_clock_error=derived.max_clock_error,
             ),
             SlotStacker(layout, separate_radios=network.separate_destinations),
             Detector(flowgraph, _truth=_truth),
             Deframer(layout),
         )
+
+
+def warm_up() -> None:
+    """Load or compile the receiver's kernels now, rather than while live samples pile up."""
+    flowgraph = load_flowgraph({})
+    layout = flowgraph.layout
+    link = Chain(
+        Framer(layout),
+        Modulator(layout),
+        PulseShaper(layout),
+        BurstStream(layout),
+        Receiver(flowgraph),
+    )
+    list(link.stream(PacketSource(layout, b"")))
+    Beacon(1, 1, bound=0, dtype=np.complex64).update([1], [1])  # as the link monitor uses it
 
 
 def tracker_choice(flowgraph: Flowgraph) -> TrackerChoice:

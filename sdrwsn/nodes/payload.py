@@ -20,8 +20,8 @@ class Payload(ABC):
     @abstractmethod
     def frame(self, sequence: int) -> bytes: ...
 
-    def __iter__(self) -> Iterator[bytes]:
-        return map(self.frame, range(self.num_frames))
+    def frames_from(self, sequence: int) -> Iterator[bytes]:
+        return map(self.frame, range(sequence, self.num_frames))
 
 
 class Pattern(Payload):
@@ -50,8 +50,8 @@ class FilePayload(Payload):
             return os.pread(file.fileno(), self._frame_bytes, sequence * self._frame_bytes)
 
 
-def open_payloads(flowgraph: Flowgraph, seed: int, num_frames: int | None) -> list[Payload]:
-    """One per source. Without `num_frames`, patterns last as long as the longest file."""
+def open_payloads(flowgraph: Flowgraph, seed: int, num_frames: int) -> list[Payload]:
+    """One per source. Patterns have `num_frames`, and files may have no more."""
     frame_bytes = flowgraph.layout.payload_bytes
     files = {
         source: FilePayload(Path(name), frame_bytes)
@@ -59,12 +59,11 @@ def open_payloads(flowgraph: Flowgraph, seed: int, num_frames: int | None) -> li
         if name
     }
     for file in files.values():
-        if file.num_frames > (num_frames or MAX_FRAMES):
+        if file.num_frames > num_frames:
             raise InputError(
                 f"{file.path} needs {file.num_frames} frames, but at most "
-                f"{num_frames or MAX_FRAMES} would be sent; leave --frames out to send all of it"
+                f"{num_frames} would be sent; leave --frames out to send all of it"
             )
-    num_frames = num_frames or max((f.num_frames for f in files.values()), default=DEFAULT_FRAMES)
     return [
         files.get(source) or Pattern(seed, source, frame_bytes, num_frames)
         for source in range(flowgraph.network.sources)

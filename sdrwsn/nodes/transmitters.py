@@ -1,103 +1,111 @@
 """Sources and relays."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from itertools import islice
+from typing import TYPE_CHECKING
 
 from sdrwsn.blocks.relay import Amplifier, Forwarder, Limiter, SlotGate
-from sdrwsn.blocks.taps import GapCounter
 from sdrwsn.blocks.transmit import Framer, Modulator, PacketSource, PulseShaper
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.config.topology import Transmitter
-from sdrwsn.radio.base import Radio, RadioSink, TappedRadio
+from sdrwsn.nodes.base import Node, NodeResult
+from sdrwsn.nodes.payload import Payload
+from sdrwsn.radio.base import Radio, RadioSink
 from sdrwsn.stream.block import Block, Chain
+from sdrwsn.stream.chunk import Chunk
 from sdrwsn.stream.graph import pump
 
-
-@dataclass
-class NodeResult:
-    """What one node did."""
-
-    name: str
-    bursts: int = 0
-    late_bursts: int = 0
-    gaps: int = 0
-    lost_samples: int = 0
-    lock_cycle: int | None = None
-    """For a node that follows a beacon: how many whole cycles it ran before it heard one."""
-    relocks: int = 0
+if TYPE_CHECKING:
+    from sdrwsn.radio.beacon import BeaconFollower
 
 
-def run_transmitter(
-    derived: Derived, node: Transmitter, radio: Radio, payload: Iterable[bytes], *taps: Block
-) -> NodeResult:
-    """Run a source, which sends `payload`, or a relay. `taps` see what `radio` receives."""
-    layout, network = derived.flowgraph.layout, derived.flowgraph.network
-    counter, follower = GapCounter(), None
-    radio = TappedRadio(radio, Chain(counter, *taps))
-    first_cycle = derived.first_cycle
-    if network.sync == "beacon":
-        from sdrwsn.radio.beacon import BeaconFollower, BeaconSender
+class _Transmitter(Node):
+    def __init__(self, derived: Derived, name: str, radio: Radio, *taps: Block) -> None:
+        super().__init__(name, radio, *taps)
+        self._derived, self._layout = derived, derived.flowgraph.layout
+        _, self._hop, self._position = derived.topology.transmitters[name]
+        self._follower: BeaconFollower | None = None
+        if derived.flowgraph.network.sync == "beacon":
+            self._keep_time_by_beacon()
+        self._sink = RadioSink(self.radio)
 
-        if node.hop or node.position:
-            upstream = max(node.hop - 1, 0)
-            follower = BeaconFollower(
-                radio, layout, upstream, derived.max_cfo, derived.max_clock_error
+    def result(self) -> NodeResult:
+        result = super().result()
+        result.bursts = self._sink.num_bursts
+        if self._follower and self._follower.lock_time is not None:
+            result.lock_cycle = self._follower.lock_time // self._layout.cycle_samples
+            result.relocks = self._follower.num_relocks
+        return result
+
+    def _keep_time_by_beacon(self) -> None:
+        from sdrwsn.radio.beacon import BeaconFollower, BeaconSender  # SciPy, only if needed.
+
+        derived, layout, hop = self._derived, self._layout, self._hop
+        is_reference = hop == self._position == 0
+        if not is_reference:
+            self.radio = self._follower = BeaconFollower(
+                self.radio, layout, max(hop - 1, 0), derived.max_cfo, derived.max_clock_error
             )
-            radio = follower
-            first_cycle = max(network.warmup_cycles, network.relay_delay_cycles + 1)
-        if (node.hop or not node.position) and node.hop < max(1, layout.num_hops - 1):
-            radio = BeaconSender(
-                radio, layout, node.name, node.hop, derived.amplitude, derived.lead_samples
+        if is_reference or 0 < hop < layout.num_hops - 1:
+            self.radio = BeaconSender(
+                self.radio, layout, self.name, hop, derived.amplitude, derived.lead_samples
             )
-    sink = RadioSink(radio)
-    if node.hop:
-        pump(radio, _relay_chain(derived, node), sink)
-    else:
-        _send_frames(derived, node.position, first_cycle, payload, radio, sink)
-
-    result = NodeResult(node.name, sink.num_bursts, gaps=counter.gaps, lost_samples=counter.lost)
-    if follower and follower.lock_time is not None:
-        result.lock_cycle = follower.lock_time // layout.cycle_samples
-        result.relocks = follower.num_relocks
-    return result
 
 
-def _relay_chain(derived: Derived, node: Transmitter) -> Chain:
-    layout, network = derived.flowgraph.layout, derived.flowgraph.network
-    gate: Block = SlotGate(layout, node.hop - 1)
-    if network.sync == "burst":
-        from sdrwsn.blocks.synchroniser import BurstGate
+class RelayNode(_Transmitter):
+    def run(self) -> None:
+        derived, layout, network = self._derived, self._layout, self._derived.flowgraph.network
+        gate: Block = SlotGate(layout, self._hop - 1)
+        if network.sync == "burst":
+            from sdrwsn.blocks.synchroniser import BurstGate  # SciPy, only if needed.
 
-        gate = BurstGate(layout, node.hop - 1, max_cfo=derived.max_cfo)
-    return Chain(
-        gate,
-        Amplifier(layout, network.relay_gain, amplitude=derived.amplitude),
-        Forwarder(layout, node.hop, node.position, amplitude=derived.amplitude),
-        Limiter(layout),
-    )
+            gate = BurstGate(layout, self._hop - 1, max_cfo=derived.max_cfo)
+        pump(
+            self.radio,
+            gate,
+            Amplifier(layout, network.relay_gain, amplitude=derived.amplitude),
+            Forwarder(layout, self._hop, self._position, amplitude=derived.amplitude),
+            Limiter(layout),
+            self._sink,
+        )
 
 
-def _send_frames(
-    derived: Derived,
-    source: int,
-    first_cycle: int,
-    payload: Iterable[bytes],
-    radio: Radio,
-    sink: RadioSink,
-) -> None:
-    """The radio's clock draws bursts from the chain, a little before each is due."""
-    layout = derived.flowgraph.layout
-    bursts = Chain(
-        Framer(layout),
-        Modulator(layout, source),
-        PulseShaper(layout, amplitude=derived.amplitude, first_cycle=first_cycle),
-        Limiter(layout),
-    ).stream(PacketSource(layout, payload, source))
-    # A beacon follower tells the time only once a cycle.
-    lead_samples = derived.lead_samples + layout.cycle_samples
-    with radio:
-        burst = next(bursts, None)
-        for chunk in radio:
-            while burst is not None and burst.data["time"][0] < chunk.end + lead_samples:
-                sink.process(burst)
-                burst = next(bursts, None)
+class SourceNode(_Transmitter):
+    """Frame k belongs to one cycle, so a source that starts late or loses time skips frames."""
+
+    def __init__(
+        self, derived: Derived, name: str, payload: Payload, radio: Radio, *taps: Block
+    ) -> None:
+        super().__init__(derived, name, radio, *taps)
+        self._payload = payload
+
+    def run(self) -> None:
+        """The radio's clock draws bursts from the chain, a little before each is due."""
+        lead, layout = self._derived.lead_samples, self._layout
+        # A beacon follower tells the time only once a cycle, when its own slot is over.
+        least_lead = lead + layout.slot_samples * bool(self._follower)
+        with self.radio:
+            sequence, bursts = 0, self._bursts_from(0)
+            for chunk in self.radio:
+                if (soonest := self._frames_before(chunk.time + least_lead)) > sequence:
+                    sequence, bursts = soonest, self._bursts_from(soonest)
+                due = self._frames_before(chunk.end + lead + layout.cycle_samples)
+                for burst in islice(bursts, max(0, due - sequence)):
+                    self._sink.process(burst)
+                    sequence += 1
+
+    def _frames_before(self, time: int) -> int:
+        first_time = self._layout.burst_start(self._derived.first_cycle, 0)
+        count = math.ceil((time - first_time) / self._layout.cycle_samples)
+        return min(max(count, 0), self._payload.num_frames)
+
+    def _bursts_from(self, sequence: int) -> Iterator[Chunk]:
+        derived, layout, source = self._derived, self._layout, self._position
+        payloads = self._payload.frames_from(sequence)
+        first_cycle = derived.first_cycle + sequence
+        return Chain(
+            Framer(layout),
+            Modulator(layout, source),
+            PulseShaper(layout, amplitude=derived.amplitude, first_cycle=first_cycle),
+            Limiter(layout),
+        ).stream(PacketSource(layout, payloads, source, first_sequence=sequence))

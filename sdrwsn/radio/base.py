@@ -1,6 +1,7 @@
 """The radio interface. A node does not know which implementation it has."""
 
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from sdrwsn.stream.block import Block, Chain, Source
@@ -13,6 +14,9 @@ class Radio(Source):
     A radio with no receive channels gives chunks of shape (n, 0), which tell the time.
     """
 
+    faults: Counter[str]
+    """What has gone wrong and been survived, by kind."""
+
     @abstractmethod
     def transmit(self, burst: Chunk) -> None:
         """Send `burst`, of shape (n, 1), at its time. Bursts are handed over in order."""
@@ -22,7 +26,7 @@ class TappedRadio(Radio):
     """A radio whose received samples pass through `chain` first."""
 
     def __init__(self, radio: Radio, chain: Chain) -> None:
-        self.output = radio.output
+        self.output, self.faults = radio.output, radio.faults
         self._radio, self._chain = radio, chain
 
     def __iter__(self) -> Iterator[Chunk]:

@@ -29,7 +29,7 @@ class BeaconSender(Radio):
     def __init__(
         self, radio: Radio, layout: Layout, name: str, hop: int, amplitude: float, lead_samples: int
     ) -> None:
-        self.output = radio.output
+        self.output, self.faults = radio.output, radio.faults
         self._radio, self._layout, self._name, self._hop = radio, layout, name, hop
         self._lead_samples = lead_samples
         self._waveform = layout.pulse.shape(amplitude * layout.beacon_symbols(hop))[:, None]
@@ -60,14 +60,14 @@ class BeaconSender(Radio):
 class BeaconFollower(Radio):
     """Presents a free-running `radio` on the time and carrier of the beacon of `hop`.
 
-    It gives one chunk per cycle, the burst of that hop, and nothing before it has locked. Cycle 0
-    is that of the first beacon heard.
+    It gives one chunk per cycle, the burst of that hop, and nothing before it has locked. Cycles
+    are numbered by the radio's own time, so a node that restarts carries on counting.
     """
 
     def __init__(
         self, radio: Radio, layout: Layout, hop: int, max_cfo: float, max_clock_error: float
     ) -> None:
-        self.output = radio.output
+        self.output, self.faults = radio.output, radio.faults
         self._radio, self._layout, self._hop = radio, layout, hop
         self._max_clock_error = max_clock_error
         self._correlator = Correlator(layout.beacon_symbols(hop), layout.pulse, max_cfo=max_cfo)
@@ -78,7 +78,7 @@ class BeaconFollower(Radio):
         self._search_from: int | None = None
         self._margin = 4 * interpolator().reach + 8 * layout.pulse.samples_per_symbol
         self.lock_time: int | None = None
-        """Local time of the first beacon heard."""
+        """Samples from the radio's start to the first beacon heard."""
         self.num_relocks = 0
 
     def __iter__(self) -> Iterator[Chunk]:
@@ -138,7 +138,10 @@ class BeaconFollower(Radio):
     def _lock(self, peak: Peak) -> None:
         layout = self._layout
         if self._clock is None:
-            self.lock_time = round(peak.time)
+            self.lock_time = round(peak.time) - (self._buffer.origin or 0)
+            self._cycle = max(
+                0, round((peak.time - layout.slot_start(0, self._hop)) / layout.cycle_samples)
+            )
         else:
             since_start = self._clock.to_network(peak.time) - layout.slot_start(0, self._hop)
             self._cycle = max(self._cycle, round(since_start / layout.cycle_samples))

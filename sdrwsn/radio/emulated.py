@@ -1,45 +1,58 @@
 """A radio attached to the emulator over ZeroMQ."""
 
+import math
+import time
+from collections import Counter
 from collections.abc import Iterator
 
-import zmq
-
 from sdrwsn.radio.base import Radio
-from sdrwsn.stream import wire
 from sdrwsn.stream.chunk import Chunk, Port
-from sdrwsn.stream.sockets import Socket
-from sdrwsn.stream.wire import Mark, Message
+from sdrwsn.stream.peers import HELLO_SECONDS, Endpoint, Spoke, log
+from sdrwsn.stream.wire import Mark
 
-_NOTHING = Chunk(Port.iq().empty())
+_QUEUE_MESSAGES = 1024  # Room for all the bursts of the longest relay delay.
+_NOTICE_SECONDS = 3.0
+_NOTHING = Port.iq().empty()
 
 
 class EmulatorRadio(Radio):
-    """Asking for more samples tells the emulator that all bursts so far have been handed over."""
+    """Asking for more samples tells the emulator that all bursts so far have been handed over.
 
-    def __init__(self, address: str, node: str, channels: int) -> None:
+    Whenever the emulator is quiet the radio says hello, so either may start or restart first.
+    """
+
+    def __init__(self, emulator: Endpoint, node: str, channels: int) -> None:
         self.output = Port.iq(channels)
-        self._node = node
-        self._socket = Socket(zmq.DEALER, address, bind=False, queue_messages=0)
-        self._sequence = 0
+        self.faults = Counter()
+        self._spoke = Spoke(emulator, node, _QUEUE_MESSAGES)
+        self._address = emulator.address
         self._ended = False
 
     def __iter__(self) -> Iterator[Chunk]:
-        self._send(_NOTHING, Mark.READY)
+        hello_due = 0.0
+        patience = time.monotonic() + _NOTICE_SECONDS
         while not self._ended:
-            _, _, chunk, marks = wire.decode(self._socket.receive())
-            if len(chunk):
-                yield chunk
-            if marks & (Mark.READY | Mark.END):
-                self._send(_NOTHING, marks & ~Mark.GAP)
-            self._ended = bool(marks & Mark.END)
+            if time.monotonic() > patience:
+                log.info(
+                    "no samples from %s; is the emulator up, with the same keys?", self._address
+                )
+                patience = math.inf
+            if time.monotonic() > hello_due and self._spoke.hello():
+                hello_due = time.monotonic() + HELLO_SECONDS
+            message = self._spoke.receive()
+            if message is None or message.marks & Mark.HELLO:
+                continue
+            if len(message.chunk):
+                yield message.chunk
+            if answer := message.marks & (Mark.READY | Mark.END):
+                self._spoke.send(Chunk(_NOTHING, message.sequence), answer)
+            self._ended = bool(message.marks & Mark.END)
+            hello_due = time.monotonic() + HELLO_SECONDS
+            patience = time.monotonic() + _NOTICE_SECONDS
 
     def transmit(self, burst: Chunk) -> None:
-        if not self._ended:
-            self._send(burst, Mark.NONE)
+        if not self._ended and not self._spoke.send(burst):
+            self.faults["failed_writes"] += 1
 
     def close(self) -> None:
-        self._socket.close(drain=self._ended)
-
-    def _send(self, chunk: Chunk, marks: Mark) -> None:
-        self._socket.send(wire.encode(Message(self._node, self._sequence, chunk, marks)))
-        self._sequence += 1
+        self._spoke.close(drain=self._ended)

@@ -8,6 +8,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from sdrwsn._text import printable
 from sdrwsn.network.result import LinkResult, Result, SourceResult
 
 _RANGES_SHOWN = 8
@@ -25,8 +26,8 @@ def summary(result: Result) -> RenderableType:
         *_notes(result),
     ]
     seed = "" if result.seed is None else f", seed {result.seed}"
-    title = Text(_printable(f"{result.flowgraph}{seed}"), style="bold")
-    notes = (Text(_printable(line), overflow="fold") for line in lines)
+    title = Text(printable(f"{result.flowgraph}{seed}"), style="bold")
+    notes = (Text(printable(line), overflow="fold") for line in lines)
     return Group(title, _sources(result), _links(result.links), *notes)
 
 
@@ -93,8 +94,15 @@ def _notes(result: Result) -> Iterator[str]:
     for node in result.nodes:
         if node.late_bursts:
             yield f"Late         {node.name}: {node.late_bursts} burst(s) dropped"
-        if not node.bursts:
+        if not node.bursts and not node.name.startswith("destination"):
             yield f"Silent       {node.name} heard nothing to follow, and sent nothing"
+    for name, faults in [
+        ("destination", result.radio_faults),
+        *((n.name, n.radio_faults) for n in result.nodes),
+    ]:
+        if faults:
+            counts = (f"{count} {kind.replace('_', ' ')}" for kind, count in faults.items())
+            yield f"Radio        {name}: {', '.join(counts)}"
     for source in result.sources:
         if source.output:
             yield f"Received     {source.name} in {source.output}: {_missing(source)}"
@@ -112,7 +120,3 @@ def _missing(source: SourceResult) -> str:
 
 def _shown(value: float | None, spec: str) -> str:
     return "-" if value is None else format(value, spec)
-
-
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

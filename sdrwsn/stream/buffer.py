@@ -68,6 +68,13 @@ class SampleBuffer:
         """The first time from `time` on for which there is a sample, so as to skip long gaps."""
         return next((max(time, chunk.time) for chunk in self._chunks if chunk.end > time), time)
 
+    def run_end(self, time: int) -> int:
+        """Where the samples from `time` on first break off."""
+        for chunk in self._chunks:
+            if chunk.time <= time < chunk.end:
+                time = chunk.end
+        return time
+
     def release(self, before: int) -> None:
         while self._chunks and self._chunks[0].end <= before:
             self._chunks.popleft()

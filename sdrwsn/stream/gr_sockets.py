@@ -64,15 +64,17 @@ class Outlet:
         self._publishes = kind == "pub"
         # XPUB is a PUB that also tells who subscribes.
         zmq_kind = zmq.XPUB if self._publishes else zmq.PUSH
-        self.socket = Socket(zmq_kind, address, bind=bind, queue_messages=_QUEUE_MESSAGES)
+        self.socket = Socket(
+            zmq_kind,
+            address,
+            bind=bind,
+            queue_messages=_QUEUE_MESSAGES,
+            # Queue nothing for a reader that is not there.
+            prepare=lambda raw: raw.setsockopt(zmq.IMMEDIATE, 1),
+        )
         self._raw = self.socket.raw
         if self._publishes:
             self._raw.setsockopt(zmq.XPUB_NODROP, 1)
-        if not bind:
-            # Queue nothing for a reader that is not there. This holds for new connections only.
-            self._raw.immediate = True
-            self._raw.disconnect(address)
-            self._raw.connect(address)
         self._subscribed = False
         self._last_sent = zmq.MessageTracker()
 

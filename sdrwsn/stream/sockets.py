@@ -18,18 +18,33 @@ _DRAIN_MILLISECONDS = 1000
 
 
 class Socket:
-    """One socket of the given ZeroMQ `kind`, bound or connected to `address`."""
+    """One socket of the given ZeroMQ `kind`, bound or connected to `address`.
+
+    `prepare` may set options first, and `before_closing` ends whatever else uses its context.
+    """
 
     def __init__(
-        self, kind: int, address: str, *, bind: bool, queue_messages: int = _QUEUE_MESSAGES
+        self,
+        kind: int,
+        address: str,
+        *,
+        bind: bool,
+        queue_messages: int = _QUEUE_MESSAGES,
+        prepare: Callable[["zmq.Socket[bytes]"], object] = lambda _: None,
+        before_closing: Callable[[], object] = lambda: None,
     ) -> None:
+        self._before_closing = before_closing
         # inproc peers must share a context. Any other socket gets its own, because only ending a
         # context waits for queued messages to leave.
         self._own_context = None if address.startswith("inproc://") else zmq.Context()
         self.raw: zmq.Socket[bytes] = (self._own_context or zmq.Context.instance()).socket(kind)
         self.raw.sndhwm = self.raw.rcvhwm = queue_messages
         self.raw.sndtimeo = self.raw.rcvtimeo = round(POLL_SECONDS * 1000)
+        # Connections copy this when they are made. With the default, closing can wait for ever on
+        # a message for a peer that has gone, whatever linger it is given then.
+        self.raw.linger = 0
         self.raw.maxmsgsize = MAX_MESSAGE_BYTES
+        prepare(self.raw)
         try:
             if bind:
                 self.raw.bind(address)
@@ -51,9 +66,22 @@ class Socket:
         """Wait for a message."""
         return _patiently(self.raw.recv_multipart)
 
+    def poll(self, *, wait: bool = True) -> list[bytes] | None:
+        """A message, if there is one now or, with `wait`, soon."""
+        check_stop()
+        with suppress(zmq.Again):
+            return self.raw.recv_multipart(zmq.NOBLOCK)
+        if wait:
+            with waiting(), suppress(zmq.Again):
+                return self.raw.recv_multipart()
+        return None
+
     def close(self, *, drain: bool = False) -> None:
         """Close; with `drain`, first give queued messages up to a second to leave."""
+        if self.raw.closed:
+            return
         self.raw.close(linger=_DRAIN_MILLISECONDS if drain else 0)
+        self._before_closing()
         if self._own_context:
             self._own_context.term()
 

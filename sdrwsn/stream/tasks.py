@@ -14,7 +14,8 @@ T = TypeVar("T")
 
 POLL_SECONDS = 0.05
 """The longest that any wait goes on without calling `check_stop`."""
-_GRACE_SECONDS = 1.5
+GRACE_SECONDS = 1.5
+"""How long tasks that are told to stop get to do so."""
 
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
@@ -74,7 +75,18 @@ def waiting() -> Iterator[None]:
         turns._take()
 
 
-def run_tasks(tasks: Mapping[str, Callable[[], T]]) -> dict[str, T]:
+def sleep(seconds: float) -> None:
+    """As time.sleep, but a task can be stopped in it."""
+    deadline = time.monotonic() + seconds
+    with waiting():
+        while (left := deadline - time.monotonic()) > 0:
+            check_stop()
+            time.sleep(min(left, POLL_SECONDS))
+
+
+def run_tasks(
+    tasks: Mapping[str, Callable[[], T]], grace_seconds: float = GRACE_SECONDS
+) -> dict[str, T]:
     """Run each task on a thread of its own, and return their results by name."""
     stop = threading.Event()
     finished: queue.SimpleQueue[tuple[str, BaseException | None]] = queue.SimpleQueue()
@@ -103,7 +115,7 @@ def run_tasks(tasks: Mapping[str, Callable[[], T]]) -> dict[str, T]:
                 raise RunError(f"{name}: {cause}") from error
     finally:
         stop.set()
-        deadline = time.monotonic() + _GRACE_SECONDS
+        deadline = time.monotonic() + grace_seconds
         for thread in threads:
             if thread.is_alive():
                 thread.join(max(0.0, deadline - time.monotonic()))

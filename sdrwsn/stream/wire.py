@@ -27,6 +27,8 @@ class Mark(IntFlag):
     GAP = 1
     END = 2
     READY = 4
+    HELLO = 8
+    REFUSED = 16
 
 
 class Message(NamedTuple):
@@ -64,6 +66,14 @@ def decode(frames: Sequence[bytes]) -> Message:
         raise InputError(f"a message holds {len(buffer)} bytes, but announces {expected_bytes}")
     data = np.frombuffer(buffer, port.dtype).reshape(count, *port.shape)
     return Message(stream, sequence, Chunk(data, time, bool(marks & Mark.GAP)), Mark(marks))
+
+
+def stream_name(frames: Sequence[bytes]) -> str | None:
+    """Who sent a message that `decode` refuses, if that much can be made out."""
+    try:
+        return _parse_description(frames[0][_FIXED.size :][:_MAX_DESCRIPTION_BYTES])[0]
+    except (InputError, IndexError):
+        return None
 
 
 @lru_cache(maxsize=256)

@@ -1,0 +1,116 @@
+// driver=sdrwsn: a SoapySDR radio whose antenna is on sdrwsn's emulator, or on a cable to itself.
+#pragma once
+
+#include <SoapySDR/Device.hpp>
+#include <deque>
+#include <fstream>
+#include <mutex>
+#include <optional>
+
+#include "air.hpp"
+#include "habits.hpp"
+
+class VirtualRadio : public SoapySDR::Device {
+public:
+    using Kwargs = SoapySDR::Kwargs;
+    using Stream = SoapySDR::Stream;
+    using Names = std::vector<std::string>;
+
+    explicit VirtualRadio(const Kwargs &args);
+    ~VirtualRadio() override;
+
+    // settings.cpp
+    std::string getDriverKey() const override { return "sdrwsn"; }
+    std::string getHardwareKey() const override { return "virtual " + habits_.like; }
+    size_t getNumChannels(int direction) const override;
+    bool getFullDuplex(int, size_t) const override { return habits_.fullDuplex; }
+    Names listAntennas(int direction, size_t) const override;
+    void setAntenna(int direction, size_t, const std::string &name) override;
+    std::string getAntenna(int direction, size_t) const override;
+    Names listGains(int, size_t) const override { return {"AMP"}; }
+    SoapySDR::Range getGainRange(int, size_t, const std::string &) const override { return {0, 60}; }
+    void setGain(int direction, size_t, const std::string &, double gainDb) override;
+    double getGain(int direction, size_t, const std::string &) const override;
+    Names listFrequencies(int, size_t) const override { return {"RF"}; }
+    SoapySDR::RangeList getFrequencyRange(int, size_t, const std::string &) const override;
+    void setFrequency(int direction, size_t, const std::string &, double hz, const Kwargs &) override;
+    double getFrequency(int direction, size_t, const std::string &) const override;
+    SoapySDR::RangeList getSampleRateRange(int, size_t) const override { return habits_.rates; }
+    void setSampleRate(int, size_t, double rate) override;
+    double getSampleRate(int, size_t) const override { return rate_; }
+    Names listClockSources() const override { return habits_.clockSources; }
+    void setClockSource(const std::string &source) override;
+    std::string getClockSource() const override { return clockSource_; }
+    Names listTimeSources() const override;
+    void setTimeSource(const std::string &source) override;
+    std::string getTimeSource() const override { return timeSource_; }
+    bool hasHardwareTime(const std::string &what) const override;
+    long long getHardwareTime(const std::string &what) const override;
+    void setHardwareTime(long long timeNs, const std::string &what) override;
+
+    // streams.cpp
+    Names getStreamFormats(int, size_t) const override;
+    std::string getNativeStreamFormat(int, size_t, double &fullScale) const override;
+    Stream *setupStream(int direction, const std::string &format,
+                        const std::vector<size_t> &channels, const Kwargs &args) override;
+    void closeStream(Stream *stream) override;
+    size_t getStreamMTU(Stream *stream) const override;
+    int activateStream(Stream *stream, int flags, long long timeNs, size_t) override;
+    int deactivateStream(Stream *stream, int, long long) override;
+    int readStream(Stream *, void *const *buffers, size_t wanted, int &flags, long long &timeNs,
+                   long timeoutUs) override;
+    int writeStream(Stream *, const void *const *buffers, size_t offered, int &flags,
+                    long long timeNs, long timeoutUs) override;
+    int readStreamStatus(Stream *stream, size_t &, int &flags, long long &, long timeoutUs) override;
+
+private:
+    struct Side {
+        double frequency = 0, gainDb = 0;
+        std::string antenna;
+        std::vector<size_t> channels;
+        size_t mtu = 0;
+        bool active = false;
+    };
+
+    Side &side(int direction) { return direction == SOAPY_SDR_RX ? rx_ : tx_; }
+    const Side &side(int direction) const { return direction == SOAPY_SDR_RX ? rx_ : tx_; }
+    bool obeys(const std::string &setter) const;
+    void note(const std::string &event);
+    long long clockOffsetAt(long long hostNs) const;
+    long long toNs(int64_t sample) const;
+    int64_t toSample(long long timeNs) const;
+
+    bool fetch(long timeoutUs);
+    int fill(long timeoutUs);
+    int lose(int code);
+    void discardUntil(int64_t time);
+    bool startBurst(int flags, long long timeNs);
+    void flushTransmitter(bool endOfBurst);
+    void turn(Samples &samples, const Side &from, double sign) const;
+    bool vanished() const;
+
+    const Kwargs args_;
+    const Habits habits_;
+    Faults faults_;
+    std::ofstream log_;
+    mutable std::mutex mutex_;
+    std::unique_ptr<Air> air_;
+    Side rx_, tx_;
+    double rate_ = 0;
+    std::string clockSource_ = "internal", timeSource_ = "internal";
+
+    // Until samples flow, the clock is the host's plus an offset. Then it counts samples.
+    long long clockOffsetNs_, nextOffsetNs_ = 0, nextOffsetFromNs_ = 0;
+    std::optional<long long> sampleZeroNs_, startNs_;
+
+    std::deque<Samples> heard_;
+    int64_t heardEnd_ = 0, readTime_ = 0, readableEnd_ = 0, deafUntil_ = 0, samplesRead_ = 0;
+    long reads_ = 0;
+    bool lateStart_ = false, broken_ = false;
+
+    Samples outgoing_;
+    bool inBurst_ = false, droppingBurst_ = false;
+    std::deque<int> statuses_;
+};
+
+long long hostTimeNs();

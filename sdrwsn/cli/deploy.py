@@ -1,0 +1,147 @@
+"""The commands that run a network on a testbed."""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sdrwsn._errors import InputError, RunError
+from sdrwsn._text import printable
+from sdrwsn.cli.common import Force, Json, print_json, reporting_errors, tell
+from sdrwsn.cli.results import Watch, WatchPort, watching
+
+if TYPE_CHECKING:
+    from sdrwsn.testbed.deployment import Deployment
+
+app = typer.Typer(
+    help="Run a network on many hosts, over SSH.", no_args_is_help=True, rich_markup_mode=None
+)
+
+InventoryPath = Annotated[
+    Path,
+    typer.Argument(metavar="INVENTORY", help="A TOML file that maps nodes to hosts and radios."),
+]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would be done, and do nothing.")]
+_EVENTS_SHOWN = 5
+
+
+@app.command()
+def up(
+    inventory: InventoryPath,
+    dry_run: DryRun = False,
+    watch: Watch = False,
+    watch_port: WatchPort = 0,
+) -> None:
+    """Install this version on the hosts, and start whatever is not running."""
+    with reporting_errors():
+        deployment = _open(inventory)
+        if dry_run:
+            print(printable("\n".join(deployment.describe())))
+            return
+        deployment.up()
+        _report(deployment, deployment.wait_until_up(), False, watch, watch_port)
+
+
+@app.command()
+def status(
+    inventory: InventoryPath, watch: Watch = False, watch_port: WatchPort = 0, as_json: Json = False
+) -> None:
+    """Show each part's state and the frames delivered. Exits with status 1 unless all is well."""
+    with reporting_errors():
+        deployment = _open(inventory)
+        _report(deployment, deployment.status(), as_json, watch, watch_port)
+
+
+@app.command()
+def logs(
+    inventory: InventoryPath,
+    node: Annotated[
+        str | None, typer.Argument(metavar="[NODE]", help="Only this node or group.")
+    ] = None,
+    lines: Annotated[int, typer.Option(metavar="N", min=1, help="How many from each.")] = 20,
+) -> None:
+    """Show the end of each part's log."""
+    with reporting_errors():
+        from sdrwsn.config.keys import suggestion
+        from sdrwsn.config.topology import selects
+
+        deployment = _open(inventory)
+        every = [part for parts in deployment.inventory.parts.values() for part in parts]
+        wanted = [part for part in every if node is None or selects(node, part)]
+        if not wanted:
+            raise InputError(f"{inventory} has no node {node!r}; {suggestion(node or '', every)}")
+        found, errors = deployment.logs(lines)
+        for part in wanted:
+            for line in found.get(part, ()):
+                print(printable(f"{part} | {line.removeprefix('sdrwsn: ')}"))
+        if errors:
+            raise RunError("\n".join(errors))
+
+
+@app.command()
+def fetch(
+    inventory: InventoryPath,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to put them.")] = Path("fetched"),
+    force: Force = False,
+) -> None:
+    """Bring back captures, metrics, received files and logs."""
+    with reporting_errors():
+        _open(inventory).fetch(out, force)
+        for path in sorted(
+            [*out.glob("*/metrics.jsonl"), *out.glob("*/captures/*"), *out.glob("*/received")]
+        ):
+            print(printable(str(path)))
+
+
+@app.command()
+def down(inventory: InventoryPath, dry_run: DryRun = False) -> None:
+    """Stop every part. Results stay on the hosts, for fetch."""
+    with reporting_errors():
+        deployment = _open(inventory)
+        if not dry_run:
+            deployment.down()
+            return
+        for host, parts in deployment.inventory.parts.items():
+            print(printable(f"{host}: would stop {', '.join(parts)}"))
+
+
+def _open(path: Path) -> "Deployment":
+    from sdrwsn.testbed.deployment import Deployment
+    from sdrwsn.testbed.inventory import load_inventory
+
+    return Deployment(load_inventory(path), tell)
+
+
+def _report(
+    deployment: "Deployment", status: dict[str, Any], as_json: bool, watch: bool, port: int
+) -> None:
+    if as_json:
+        print_json(status)
+    else:
+        print(printable("\n".join(_status_lines(status))))
+    with watching(watch, port) as publish:
+        if publish:
+            tell("Ctrl-C ends the page; the network runs on until deploy down")
+            with suppress(KeyboardInterrupt):
+                for snapshot in deployment.follow():
+                    publish(snapshot)
+            raise typer.Exit
+    raise typer.Exit(not status["ok"])
+
+
+def _status_lines(status: dict[str, Any]) -> Iterator[str]:
+    width = max(len(part["host"]) for part in status["parts"])
+    for part in status["parts"]:
+        name, host, process = part["name"], part["host"], part["process"]
+        yield f"{name:<16}{host:<{width + 2}}{process:<13}{part['health'] or '-'}"
+        if part["process"] == "restarting":
+            yield from (f"    {line}" for line in part["last_words"])
+    for source in status["sources"]:
+        yield "{name}: {frames_ok} frames delivered, {frames_lost} lost".format_map(source)
+    notable = [event for event in status["events"] if not event["text"].endswith(" is up")]
+    for event in notable[-_EVENTS_SHOWN:]:
+        yield f"{time.strftime('%T', time.localtime(event['time']))} {event['text']}"
+    yield from status["errors"]

@@ -1,0 +1,100 @@
+"""Showing what a receiver is doing, and what it did."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sdrwsn._errors import InputError
+from sdrwsn.cli.common import print_json, tell
+
+if TYPE_CHECKING:
+    from sdrwsn.network.reception import Progress
+    from sdrwsn.network.result import Result
+
+Plot = Annotated[
+    Path | None,
+    typer.Option(metavar="PNG", help="Draw constellations, estimation error, bound and updates."),
+]
+Receive = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Write each source's payload into this folder.")
+]
+Metrics = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write metrics as JSON Lines, twice a second.")
+]
+Watch = Annotated[bool, typer.Option("--watch", help="Serve a live page on loopback.")]
+WatchPort = Annotated[
+    int, typer.Option(metavar="PORT", min=0, max=65535, help="The page's port; 0 picks a free one.")
+]
+
+
+@contextmanager
+def watching(wanted: bool, port: int) -> Iterator[Callable[[dict[str, Any]], None] | None]:
+    """Serve the page, if wanted. At a terminal it stays up afterwards, for a last look."""
+    if not wanted:
+        yield None
+        return
+    from sdrwsn.report.live import LivePage
+
+    with LivePage(port) as page:
+        tell(f"watch at {page.url}")
+        yield page.publish
+        if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty():
+            tell("the page stays up until Ctrl-C")
+            with suppress(KeyboardInterrupt):
+                threading.Event().wait()
+
+
+def check_plot(path: Path | None, force: bool) -> None:
+    """Before the run, so that a bad name costs no time."""
+    if path:
+        from sdrwsn.report.plots import check_plot_path
+
+        check_plot_path(path)
+        if path.exists() and not force:
+            raise InputError(f"{path} exists; pass --force to replace it")
+
+
+def show(result: "Result", plot_path: Path | None, as_json: bool) -> None:
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        from rich.console import Console
+
+        from sdrwsn.report.summary import summary
+
+        Console().print(summary(result))
+    if plot_path:
+        from sdrwsn.report.plots import plot
+
+        plot(result, plot_path)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[["Progress"], None]]:
+    from rich import progress
+    from rich.console import Console
+
+    from sdrwsn._jit import announcing_compilation
+
+    console = Console(stderr=True)
+    columns = progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeRemainingColumn()
+    with (
+        progress.Progress(
+            *columns,
+            "{task.description}",
+            console=console,
+            transient=True,
+            refresh_per_second=4,
+            disable=not console.is_terminal,
+        ) as bar,
+        announcing_compilation(lambda: tell("compiling the kernels; later runs skip this")),
+    ):
+        task = bar.add_task("starting", total=1.0)
+        yield lambda now: bar.update(
+            task, completed=now.fraction, description=f"{now.frames_ok} frames delivered"
+        )

@@ -1,0 +1,43 @@
+"""Reading TOML as people save it."""
+
+import codecs
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from sdrwsn._errors import InputError
+
+_MAX_FILE_BYTES = 2**20
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(raw) > _MAX_FILE_BYTES:
+        raise InputError(f"{path}: the file may be at most 1 MiB")
+    text = _decode(raw, path).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    return document
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    # A legacy code page is harmless in comments; anywhere else it would be a guess.
+    text = raw.decode(encoding, errors="replace")
+    for number, line in enumerate(text.splitlines(), start=1):
+        if "\ufffd" in line.partition("#")[0]:
+            raise InputError(f"{path}: line {number} is not Unicode text; save the file as UTF-8")
+    return text

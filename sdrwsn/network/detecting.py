@@ -1,0 +1,59 @@
+"""The part of a network that ends in packets: one radio or several antennas, and the receiver."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import msgspec
+
+from sdrwsn.blocks.taps import Tap
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.topology import DESTINATION
+from sdrwsn.iq.sigmf_fields import EXPECTED_KEY
+from sdrwsn.network.capture import Expected
+from sdrwsn.network.job import DETECTOR, Job
+from sdrwsn.network.reception import Progress, Reception
+from sdrwsn.network.recording import annotate_packets, open_recording
+from sdrwsn.network.result import Result
+from sdrwsn.nodes.radios import open_radio
+from sdrwsn.radio.base import Radio
+from sdrwsn.radio.remote import RemoteAntennas
+from sdrwsn.stream.block import Block, Source
+from sdrwsn.stream.graph import pump
+
+_MAX_LAG_SECONDS = 0.5
+
+
+def run_detector(
+    derived: Derived,
+    job: Job,
+    reception: Reception,
+    *,
+    remote_antennas: bool,
+    progress: Callable[[Progress], object] | None = None,
+) -> Result:
+    started, layout = time.perf_counter(), derived.flowgraph.layout
+    num_samples = derived.duration_samples(job.run.frames)
+    blocks: list[Block] = [reception.progress_tap(num_samples, progress), reception]
+    with open_recording(derived, job.recording, DESTINATION, job.run) as recorder:
+        if recorder:
+            blocks = [recorder, *blocks, Tap(partial(annotate_packets, recorder, layout))]
+        source = _open_source(derived, job, remote_antennas)
+        pump(source, *blocks)
+        result = reception.result(job.run.frames, time.perf_counter() - started)
+        if isinstance(source, Radio):
+            result.radio_faults = dict(+source.faults)
+        if recorder:
+            recorder.writer.close({EXPECTED_KEY: msgspec.to_builtins(Expected.of(result))})
+    return result
+
+
+def _open_source(derived: Derived, job: Job, remote_antennas: bool) -> Source:
+    if not remote_antennas:
+        return open_radio(derived, DESTINATION, job.setting(derived))
+    live = not (job.supervised and derived.uses_emulator)
+    max_lag = round(_MAX_LAG_SECONDS * derived.flowgraph.radio.sample_rate_hz) if live else 2**62
+    endpoint = job.endpoint(derived, DETECTOR)
+    return RemoteAntennas(
+        endpoint, derived.topology.antennas, max_lag + derived.lead_samples, live=live
+    )

@@ -1,0 +1,184 @@
+"""Whether this host's radios can do what a flowgraph asks. Only the loopback test transmits."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import msgspec
+import numpy as np
+
+from sdrwsn._errors import InputError, RunError
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.keys import suggestion
+from sdrwsn.config.topology import DESTINATION
+from sdrwsn.nodes.radios import check_may_transmit, device_settings
+from sdrwsn.phy.packet import sequence_bits
+from sdrwsn.phy.qpsk import qpsk_modulate
+from sdrwsn.phy.sync import Correlator, power
+from sdrwsn.radio.profiles import EMULATOR
+from sdrwsn.radio.soapy.binding import TX, load_binding
+from sdrwsn.radio.soapy.radio import SoapyRadio
+from sdrwsn.stream.chunk import Chunk
+
+_LISTEN_SECONDS = 0.2
+_LOOPBACK_BURSTS, _LOOPBACK_SYMBOLS = 5, 256
+_LOOPBACK_SPACING_SECONDS = 0.1
+_WANTED_DBFS = -20.0
+
+
+@dataclass
+class Finding:
+    node: str
+    check: str
+    ok: bool
+    detail: str
+    value: float | None = None
+
+
+def examine(derived: Derived, names: Sequence[str], loopback: bool) -> Iterator[Finding]:
+    """Findings for the nodes `names`, or for all that have a device."""
+    topology = derived.topology
+    separate = derived.flowgraph.network.separate_destinations
+    every = [*topology.transmitters, *(topology.antennas if separate else [DESTINATION])]
+    with_device = [name for name in every if derived.radio_of(name).device != EMULATOR]
+    for name in names:
+        if name not in with_device:
+            remedy = suggestion(name, with_device) if with_device else "set radio.device"
+            raise InputError(f"--node: {name!r} is not a node with a device; {remedy}")
+    senders = [name for name in names or with_device if name in topology.transmitters]
+    if loopback and len(senders) != 1:
+        raise InputError(
+            "--loopback tests one source or relay, on a cable: pass --device or --node"
+        )
+    if loopback:
+        check_may_transmit(derived, senders[0])
+    try:
+        binding = load_binding()
+    except InputError as error:
+        yield Finding("", "binding", False, str(error))
+        return
+    yield Finding("", "binding", True, f"SoapySDR {binding.getLibVersion()}")
+    for name in names or with_device:
+        try:
+            yield from _examine_node(derived, name)
+            if loopback and name == senders[0]:
+                yield from _loop_back(derived, name)
+        except (InputError, RunError) as error:
+            yield Finding(name, "device", False, str(error).removeprefix(f"{name}: "))
+
+
+def _examine_node(derived: Derived, name: str) -> Iterator[Finding]:
+    settings, spec = device_settings(derived, name), derived.radio_of(name)
+    count = round(_LISTEN_SECONDS * settings.sample_rate_hz)
+    with SoapyRadio(settings, int(time.time()), 2**62) as radio:
+        device = radio.device
+        roles = "; ".join(
+            f"{role} in {', '.join(modes)}" for role, modes in spec.profile.sync.items()
+        )
+        known = f'"{spec.preset}": {roles}' if spec.profile.driver else "no profile; set radio.ppm"
+        yield Finding(name, "device", True, f"{device.raw.getHardwareKey()}, {known}")
+        resampled = (
+            "" if device.sample_rate_hz == settings.sample_rate_hz else ", which is resampled"
+        )
+        yield Finding(
+            name, "rate", True, f"{device.sample_rate_hz:.9g} S/s{resampled}", device.sample_rate_hz
+        )
+        if settings.time_source:
+            yield Finding(
+                name, "shared time", True, "took the external clock, and the time on a pulse"
+            )
+        if name in derived.topology.transmitters:
+            yield from _examine_sending(derived, name, radio)
+        energy = heard = 0
+        for chunk in radio:
+            energy, heard = energy + power(chunk.data).mean(axis=1).sum(), heard + len(chunk)
+            if heard >= count:
+                break
+        faults = ", ".join(f"{n} {kind.replace('_', ' ')}" for kind, n in (+radio.faults).items())
+    level_dbfs = 10 * math.log10(energy / heard + 1e-20)
+    loud = level_dbfs > _WANTED_DBFS
+    advice = "; lower rx_gain_db" if loud else f"; {faults}: lower the rate" if faults else ""
+    yield Finding(
+        name, "receiving", not advice, f"idle level {level_dbfs:.0f} dBFS{advice}", level_dbfs
+    )
+
+
+def _examine_sending(derived: Derived, name: str, radio: SoapyRadio) -> Iterator[Finding]:
+    try:
+        check_may_transmit(derived, name)
+    except InputError as error:
+        yield Finding(name, "sending", False, str(error))
+        return
+    timed = radio.device.settings.profile.timed_transmit and radio.device.has_timestamps
+    yield Finding(name, "sending", True, "timed bursts" if timed else "untimed bursts")
+
+
+def _loop_back(derived: Derived, name: str) -> Iterator[Finding]:
+    """Sends words as soon as the host can, and finds them again in what the radio hears."""
+    layout, settings = derived.flowgraph.layout, device_settings(derived, name)
+    rate_hz, pulse = settings.sample_rate_hz, layout.pulse
+    untimed = msgspec.structs.replace(settings.profile, timed_transmit=False)
+    word = qpsk_modulate(sequence_bits("loopback", 2 * _LOOPBACK_SYMBOLS))
+    waveform = pulse.shape(derived.amplitude * word)[:, None]
+    spacing = max(round(_LOOPBACK_SPACING_SECONDS * rate_hz), 4 * len(waveform))
+    sent_at: list[int] = []
+    heard: list[Chunk] = []
+    with SoapyRadio(
+        replace(settings, profile=untimed, time_source=None), int(time.time()), 2**62
+    ) as radio:
+        if not (settings.profile.full_duplex and radio.device.raw.getFullDuplex(TX, 0)):
+            yield Finding(name, "loopback", False, "a half-duplex radio cannot hear itself")
+            return
+        for chunk in radio:
+            heard.append(chunk)
+            if chunk.end >= heard[0].time + (len(sent_at) + 1) * spacing:
+                if len(sent_at) == _LOOPBACK_BURSTS:
+                    break
+                sent_at.append(chunk.end)
+                radio.transmit(Chunk(waveform, chunk.end))
+
+    origin = heard[0].time
+    samples = np.zeros(heard[-1].end - origin, np.complex64)
+    for chunk in heard:
+        samples[chunk.time - origin : chunk.end - origin] = chunk.data[:, 0]
+    peaks = Correlator(word, pulse, max_cfo=max(derived.max_cfo, 0.02)).find(samples)
+    if len(peaks) != len(sent_at):
+        detail = f"heard {len(peaks)} of {len(sent_at)} bursts; join TX to RX through an attenuator"
+        yield Finding(name, "loopback", False, f"{detail}, or raise rx_gain_db")
+        return
+    span = _LOOPBACK_SYMBOLS * pulse.samples_per_symbol
+    bursts = np.concatenate([samples[round(peak.time) :][:span] for peak in peaks])
+    yield _level(name, 10 * math.log10(power(bursts).mean()), min(peak.match for peak in peaks))
+    offset_hz = float(np.mean([peak.cfo for peak in peaks])) * derived.symbol_rate_hz
+    searched_hz = derived.max_cfo * derived.symbol_rate_hz
+    within = abs(offset_hz) <= searched_hz
+    advice = (
+        ""
+        if within
+        else f"; set receiver.max_cfo = {1.2 * abs(offset_hz) / derived.symbol_rate_hz:.3f}"
+    )
+    yield Finding(name, "carrier offset", within, f"{offset_hz:z.0f} Hz{advice}", offset_hz)
+    delay = max(origin + p.time - pulse.delay - at for p, at in zip(peaks, sent_at, strict=True))
+    yield _turn_round(derived, name, delay + max(map(len, heard)))
+
+
+def _level(name: str, level_dbfs: float, match: float) -> Finding:
+    change_db = _WANTED_DBFS - level_dbfs
+    detail = f"{level_dbfs:.0f} dBFS, SNR {10 * math.log10(match / (1 - match)):.0f} dB"
+    if abs(change_db) > 10:
+        detail += f"; change rx_gain_db, or the attenuation, to gain {change_db:+.0f} dB"
+    return Finding(name, "level", abs(change_db) <= 10, detail, level_dbfs)
+
+
+def _turn_round(derived: Derived, name: str, samples: float) -> Finding:
+    """From a sample's arrival to the soonest answer, which includes waiting for a whole read."""
+    layout, spec = derived.flowgraph.layout, derived.radios[name]
+    seconds = samples / derived.flowgraph.radio.sample_rate_hz
+    if spec.profile.timed_transmit:
+        key, enough = "network.relay_delay_cycles", derived.lead_samples >= 1.5 * samples
+        wanted: float = math.ceil((2 * samples + layout.slot_samples) / layout.cycle_samples)
+    else:
+        key, enough, wanted = "radio.jitter_s", spec.jitter_s >= seconds, 1.5 * seconds
+    advice = f"{key} is enough" if enough else f"set {key} = {wanted:.3g}"
+    return Finding(name, "turn-round", enough, f"{1000 * seconds:.2f} ms; {advice}", seconds)

@@ -1,0 +1,54 @@
+"""Each part's word to the monitor that it is alive, and what it has done."""
+
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from sdrwsn._errors import InputError
+from sdrwsn.stream.peers import HELLO_SECONDS, Endpoint, Spoke
+
+
+class Vitals:
+    """`read` gives a part's figures so far; the part replaces it once it has some."""
+
+    def __init__(self) -> None:
+        self.read: Callable[[], dict[str, Any]] = dict
+        self.refusal: InputError | None = None
+
+    def check(self, _: object = None) -> None:
+        """A part that the detector refuses must not go on transmitting."""
+        if self.refusal:
+            raise self.refusal
+
+
+@contextmanager
+def heartbeat(monitor: Endpoint | None, name: str) -> Iterator[Vitals]:
+    """Beats on a thread of its own, so that a part that is stuck can be told from a dead one."""
+    vitals, stop = Vitals(), threading.Event()
+    if monitor is None:
+        yield vitals
+        return
+    spoke, boot = Spoke(monitor, name), uuid.uuid4().hex
+
+    def beat() -> None:
+        try:
+            while not stop.wait(HELLO_SECONDS / 2):
+                spoke.hello(boot=boot, figures=vitals.read())
+                spoke.receive(wait=False)
+        except InputError as refusal:
+            vitals.refusal = refusal
+
+    thread = threading.Thread(target=beat, name=f"{name} heartbeat", daemon=True)
+    thread.start()
+    finished = False
+    try:
+        yield vitals
+        finished = True
+    finally:
+        stop.set()
+        thread.join()
+        if finished:
+            spoke.hello(boot=boot, figures=vitals.read(), finished=True)
+        spoke.close(drain=finished)

@@ -1,0 +1,73 @@
+"""What the parts of one run agree on besides the flowgraph, and where they find each other."""
+
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.network.capture import RunFacts
+from sdrwsn.network.recording import RecordingPlan
+from sdrwsn.nodes.radios import Setting
+from sdrwsn.radio.profiles import EMULATOR
+from sdrwsn.stream.keys import Keys
+from sdrwsn.stream.peers import Endpoint
+
+DETECTOR = "detector"
+"""The hub that antennas stream to, and whose key also guards the monitor."""
+MONITOR = "monitor"
+
+_LEAST_MESSAGE_BYTES = 2 * 2**20
+_BYTES_PER_SAMPLE = 8
+
+
+class Job(msgspec.Struct, frozen=True, kw_only=True):
+    run: RunFacts
+    epoch_s: int
+    addresses: dict[str, str]
+    """Of the emulator, the detector and the monitor, where the run has them."""
+    keys: str | None = None
+    supervised: bool = True
+    """One program runs every part, and stops them all if one fails. Otherwise parts come and go."""
+    paced: bool = False
+    recording: RecordingPlan | None = None
+
+    def endpoint(self, derived: Derived, hub: str) -> Endpoint:
+        layout = derived.flowgraph.layout
+        # The longest message is a burst, or a step of the emulator's for all antennas.
+        longest = max(layout.burst_samples + 1024, 65_536 * layout.num_antennas + 1024)
+        return Endpoint(
+            DETECTOR if hub == MONITOR else hub,
+            self.addresses[hub],
+            self._terms(derived),
+            Keys(Path(self.keys)) if self.keys else None,
+            max(_LEAST_MESSAGE_BYTES, _BYTES_PER_SAMPLE * longest),
+        )
+
+    def setting(self, derived: Derived) -> Setting:
+        emulator = self.endpoint(derived, EMULATOR) if EMULATOR in self.addresses else None
+        return Setting(emulator, self.epoch_s, self.run.frames)
+
+    def _terms(self, derived: Derived) -> dict[str, Any]:
+        """All that shapes the air. Devices, gains, paths and the receiver are each host's own."""
+        document = derived.flowgraph.to_dict()
+        del document["channel"]["trace"]
+        terms = {
+            f"{table}.{key}": value
+            for table in ("network", "frame", "channel")
+            for key, value in document[table].items()
+        }
+        return terms | {
+            "frame.guard": derived.flowgraph.layout.guard,
+            "radio.sample_rate_hz": derived.flowgraph.radio.sample_rate_hz,
+            "radio.frequency_hz": derived.frequency_hz,
+            "radio.tx_level_dbfs": document["radio"]["tx_level_dbfs"],
+            "--seed": self.run.seed,
+            "--frames": self.run.frames,
+            "--epoch": None if derived.uses_emulator else self.epoch_s,
+        }
+
+
+def grace_seconds(derived: Derived) -> float:
+    """How long a part may take to stop. Real devices can be slow to close, and must be closed."""
+    return 1.2 if derived.uses_emulator else 10.0

@@ -1,0 +1,71 @@
+"""The receiver's state at one moment, for the metrics and the live page. See docs/watching.md."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.network.reception import Reception
+
+METRICS_VERSION = 1
+_CONSTELLATION_POINTS = 400
+_SPECTRUM_BINS = 256
+
+
+def figures(derived: Derived, reception: Reception) -> dict[str, Any]:
+    """Counts are since the start; SINR and links are recent."""
+    layout, history = derived.flowgraph.layout, reception.history
+    sources = []
+    for name, score in zip(derived.topology.groups["source"], reception.scores, strict=True):
+        sources.append(
+            {
+                "name": name,
+                **score.account(reception.counter.end - layout.pipeline_samples),
+                "corrupt_payloads": score.corrupt_payloads,
+                "bits_checked": score.bits_checked,
+                "bit_errors": score.bit_errors,
+                "sinr_db": score.recent_sinr_db,
+            }
+        )
+    return {
+        "air_seconds": reception.counter.end / derived.flowgraph.radio.sample_rate_hz,
+        "gaps": reception.counter.gaps,
+        "lost_samples": reception.counter.lost,
+        "updates": history.num_updates,
+        "symbols": history.num_frames * layout.data_symbols,
+        "sources": sources,
+        "links": [asdict(link) for link in reception.links(recent=True)],
+    }
+
+
+def pictures(derived: Derived, reception: Reception) -> dict[str, Any]:
+    frames = list(reception.history.last_frames)[-2:]
+    constellations = []
+    for source in range(derived.flowgraph.network.sources):
+        heard = [frame["symbols"][source] for frame in frames if frame["heard"][source]]
+        symbols = np.concatenate([np.zeros(0, complex), *heard])[-_CONSTELLATION_POINTS:]
+        constellations.append(np.nan_to_num(symbols.view(float)).round(2).tolist())
+    return {
+        "flowgraph": derived.flowgraph.name,
+        "groups": list(derived.topology.groups.values()),
+        "sample_rate_hz": derived.flowgraph.radio.sample_rate_hz,
+        "constellations": constellations,
+        "spectra_dbfs": _spectra(reception),
+    }
+
+
+def _spectra(reception: Reception) -> list[list[float]]:
+    """Power per bin for each antenna, from the most negative frequency up."""
+    samples = np.concatenate(
+        [chunk.data for chunk in list(reception.recent_iq)] or [np.zeros((0, 1))]
+    )
+    count = min(len(samples) // _SPECTRUM_BINS, 128)
+    if not count:
+        return []
+    rows = np.nan_to_num(samples[-count * _SPECTRUM_BINS :].T.astype(complex))
+    window = np.hanning(_SPECTRUM_BINS)
+    lines = np.fft.fft(rows.reshape(len(rows), count, -1) * window / math.sqrt(window @ window))
+    power = np.fft.fftshift(np.mean(np.abs(lines) ** 2, axis=1), axes=1) / _SPECTRUM_BINS
+    return (10 * np.log10(power + 1e-20)).round(1).tolist()

@@ -1,0 +1,158 @@
+"""One part of a network in a program of its own, which others may join or leave at any time."""
+
+import itertools
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from sdrwsn._checks import check_number
+from sdrwsn._errors import InputError
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.keys import suggestion
+from sdrwsn.config.topology import DESTINATION
+from sdrwsn.network.job import DETECTOR, MONITOR, Job
+from sdrwsn.network.parts import run_emulator
+from sdrwsn.network.recording import RecordingPlan, plan_recording, prepare_folder
+from sdrwsn.radio.profiles import EMULATOR
+
+if TYPE_CHECKING:
+    from sdrwsn.network.monitor import Watcher
+    from sdrwsn.network.result import Result
+
+STATUS_FILE, METRICS_FILE = "status.json", "metrics.jsonl"
+_CLOCK_FILE = "emulator.json"
+_REJOIN_SECONDS = 1.5
+
+
+def part_names(derived: Derived) -> list[str]:
+    """Every part that a flowgraph may be split into."""
+    return [EMULATOR, *derived.topology.node_names, *derived.topology.antennas, DETECTOR]
+
+
+def check_node_name(derived: Derived, name: str) -> None:
+    if name not in (names := part_names(derived)[1:]):
+        raise InputError(
+            f"{derived.flowgraph.name} has no node {name!r}; {suggestion(name, names)}"
+        )
+
+
+def hub_addresses(derived: Derived, emulator: str, detector: str) -> dict[str, str]:
+    """The monitor listens on the port after the detector's."""
+    base, _, port = detector.rpartition(":")
+    if detector.startswith("tcp://") and not (port.isdecimal() and 0 < int(port) < 65535):
+        raise InputError(
+            f"--detector needs a port from 1 to 65534, as in tcp://HOST:7601: {detector!r}"
+        )
+    monitor = f"{base}:{int(port) + 1}" if detector.startswith("tcp://") else f"{detector}-monitor"
+    on_air = any(spec.needs_emulator for spec in derived.radios.values())
+    return {DETECTOR: detector, MONITOR: monitor} | ({EMULATOR: emulator} if on_air else {})
+
+
+def start_recording(
+    derived: Derived,
+    name: str,
+    folder: Path,
+    seconds: float | None,
+    state: Path | None,
+    overwrite: bool,
+) -> RecordingPlan:
+    """With `state`, each start records into a numbered folder of its own."""
+    if state:
+        folder = next(path for n in itertools.count(1) if not (path := folder / f"{n:03}").exists())
+    if name in derived.topology.antennas:
+        raise InputError("record the detector, which has all the antennas")
+    node = DESTINATION if name == DETECTOR else name
+    plan = plan_recording(derived, folder, [node], "cf32", overwrite)
+    limit = None if seconds is None else check_number("--record-seconds", seconds, 0, above=True)
+    prepare_folder(derived, plan)
+    return msgspec.structs.replace(plan, seconds=limit)
+
+
+def serve_emulator(derived: Derived, job: Job, state: Path | None, wait_s: float) -> dict[str, Any]:
+    """With `state`, a restarted emulator carries on from a time that no node has yet seen."""
+    margin = round(derived.flowgraph.radio.sample_rate_hz) + 2 * derived.lead_samples
+    start_time = reserved = _read(state, _CLOCK_FILE).get("time", 0)
+
+    def reserve(now: int) -> None:
+        nonlocal reserved
+        if state and now > start_time and now + derived.lead_samples > reserved:
+            reserved = now + margin
+            _write(state, _CLOCK_FILE, {"time": reserved})
+
+    wait_s = min(wait_s, _REJOIN_SECONDS) if start_time else wait_s
+    return run_emulator(derived, job, start_time=start_time, wait_s=wait_s, on_step=reserve)
+
+
+def serve_detector(
+    derived: Derived,
+    job: Job,
+    name: str,
+    *,
+    state: Path | None,
+    metrics: Path | None,
+    receive: Path | None,
+    overwrite: bool,
+    watchers: Sequence["Watcher"],
+) -> "Result":
+    """With `state`, a restarted detector carries on its count, its metrics and its files."""
+    from threadpoolctl import threadpool_limits
+
+    from sdrwsn.network.detecting import run_detector
+    from sdrwsn.network.monitor import Monitor, check_metrics_path, fresh_metrics
+    from sdrwsn.network.reception import Reception
+    from sdrwsn.nodes.destination import warm_up
+    from sdrwsn.nodes.payload import open_payloads
+
+    payloads = open_payloads(derived.flowgraph, job.run.seed, job.run.frames)
+    reception = Reception(derived, payloads, job.run.seed)
+    earlier = _read(state, STATUS_FILE)
+    for score, counts in zip(reception.scores, earlier.get("sources", ()), strict=False):
+        score.resume(
+            *(
+                counts[key]
+                for key in ("frames_ok", "frames_lost", "next_sequence", "first_sequence")
+            )
+        )
+    if metrics and not earlier:
+        check_metrics_path(metrics, overwrite)
+        fresh_metrics(metrics)
+    if receive:
+        resuming = bool(earlier)
+        reception.write_to(reception.output_paths(receive, overwrite or resuming), resume=resuming)
+    if state:
+        watchers = [*watchers, lambda snapshot: _write(state, STATUS_FILE, snapshot)]
+    remote = name == DETECTOR
+    parts = [EMULATOR] * (EMULATOR in job.addresses) + list(derived.topology.transmitters)
+    monitor = Monitor(
+        derived,
+        reception,
+        metrics=metrics or (state and state / METRICS_FILE),
+        watchers=watchers,
+        endpoint=job.endpoint(derived, MONITOR),
+        parts=parts + list(derived.topology.antennas) * remote,
+    )
+    monitor.announce(f"{name} has {'restarted' if earlier else 'started'}")
+    with monitor.running(), threadpool_limits(1):
+        warm_up()
+        return run_detector(derived, job, reception, remote_antennas=remote)
+
+
+def _read(state: Path | None, name: str) -> dict[str, Any]:
+    if state is None:
+        return {}
+    try:
+        state.mkdir(parents=True, exist_ok=True)
+        return json.loads((state / name).read_bytes()) if (state / name).exists() else {}
+    except (OSError, ValueError) as error:
+        raise InputError(f"--state: cannot use {state / name}: {error}") from None
+
+
+def _write(state: Path, name: str, content: dict[str, Any]) -> None:
+    with suppress(OSError):  # A full disk must not stop the radio.
+        scratch = state / f".{name}"
+        scratch.write_bytes(msgspec.json.encode(content))
+        scratch.replace(state / name)

@@ -1,0 +1,48 @@
+"""What every node with a radio shares."""
+
+from dataclasses import dataclass, field
+
+from sdrwsn.blocks.taps import GapCounter
+from sdrwsn.radio.base import Radio, TappedRadio
+from sdrwsn.stream.block import Block, Chain
+from sdrwsn.stream.graph import pump
+
+
+@dataclass
+class NodeResult:
+    """What one node has done."""
+
+    name: str
+    samples: int = 0
+    bursts: int = 0
+    late_bursts: int = 0
+    gaps: int = 0
+    lost_samples: int = 0
+    lock_cycle: int | None = None
+    """For a node that follows a beacon: how many whole cycles it ran before it heard one."""
+    relocks: int = 0
+    radio_faults: dict[str, int] = field(default_factory=dict)
+
+
+class Node:
+    """Passes what `radio` receives through `blocks`. `result` may be asked from another thread."""
+
+    def __init__(self, name: str, radio: Radio, *blocks: Block) -> None:
+        self.name = name
+        self._counter = GapCounter()
+        self.radio: Radio = TappedRadio(radio, Chain(self._counter, *blocks))
+
+    def run(self) -> None:
+        pump(self.radio)
+
+    def result(self) -> NodeResult:
+        counter = self._counter
+        faults = {kind: count for kind, count in dict(self.radio.faults).items() if count}
+        return NodeResult(
+            self.name,
+            samples=counter.received,
+            late_bursts=faults.pop("late_bursts", 0),
+            gaps=counter.gaps,
+            lost_samples=counter.lost,
+            radio_faults=faults,
+        )

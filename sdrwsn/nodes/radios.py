@@ -1,0 +1,118 @@
+"""Giving a node the radio that the flowgraph names."""
+
+import time
+from dataclasses import dataclass, replace
+
+from sdrwsn._errors import InputError
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.topology import DESTINATION
+from sdrwsn.radio.base import Radio
+from sdrwsn.radio.emulated import EmulatorRadio
+from sdrwsn.radio.profiles import EMULATOR, device_arguments
+from sdrwsn.radio.soapy.device import DeviceSettings
+from sdrwsn.stream.peers import Endpoint
+
+# Radios on one host start within about this of each other.
+_START_SPREAD_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Where and when a network's nodes meet."""
+
+    emulator: Endpoint | None
+    epoch_s: int
+    """The host's time, in whole seconds, of sample time 0."""
+    num_frames: int
+
+
+def choose_epoch(derived: Derived) -> int:
+    """Late enough for every device to open. Virtual time jumps there, so it can be generous."""
+    delay_s = 3600 if derived.uses_emulator else derived.flowgraph.radio.start_delay_s
+    return round(time.time() + delay_s + 0.5)
+
+
+def check_one_air(derived: Derived) -> None:
+    emulated = [name for name, spec in derived.radios.items() if spec.needs_emulator]
+    if emulated and not derived.uses_emulator:
+        raise InputError(
+            f"{emulated[0]} is on the emulator, where nodes on hardware cannot hear it; give every "
+            "node a device"
+        )
+
+
+def check_radios(derived: Derived) -> None:
+    """For a network that is to run whole on this host."""
+    check_one_air(derived)
+    owners: dict[str, str] = {}
+    shares_radio = not derived.flowgraph.network.separate_destinations
+    for name, spec in derived.radios.items():
+        check_may_transmit(derived, name)
+        if spec.needs_emulator or (shares_radio and name in derived.topology.antennas[1:]):
+            continue
+        if (owner := owners.setdefault(spec.device, name)) != name:
+            raise InputError(f"{owner} and {name} both use {spec.device}; add each one's serial=")
+
+
+def check_may_transmit(derived: Derived, name: str) -> None:
+    spec = derived.radios.get(name)
+    if spec is None or spec.device == EMULATOR or name not in derived.topology.transmitters:
+        return
+    unset = ["radio.frequency_hz"] * (derived.flowgraph.radio.frequency_hz is None)
+    unset += ["radio.tx_gain_db"] * (spec.tx_gain_db is None)
+    if unset:
+        raise InputError(
+            f"{name} would transmit on {spec.device}: set {' and '.join(unset)} first, to what you "
+            "are allowed to use there"
+        )
+
+
+def device_settings(derived: Derived, name: str) -> DeviceSettings:
+    """For a transmitter, an antenna, or the destination as a whole."""
+    flowgraph, spec = derived.flowgraph, derived.radio_of(name)
+    shared = flowgraph.network.sync == "shared"
+    may_transmit = name in derived.topology.transmitters and flowgraph.radio.frequency_hz
+    arguments = device_arguments(spec.device)
+    if spec.is_virtual and spec.profile.driver:
+        arguments["like"] = spec.profile.driver
+    return DeviceSettings(
+        name=name,
+        device=",".join(f"{key}={value}" for key, value in arguments.items()),
+        profile=spec.profile,
+        sample_rate_hz=flowgraph.radio.sample_rate_hz,
+        frequency_hz=derived.frequency_hz,
+        channels=flowgraph.network.destinations if name == DESTINATION else 1,
+        tx_gain_db=spec.tx_gain_db if may_transmit else None,
+        rx_gain_db=spec.rx_gain_db,
+        tx_antenna=spec.tx_antenna,
+        rx_antenna=spec.rx_antenna,
+        tuning_offset_hz=spec.tuning_offset_hz,
+        clock_source=spec.clock_source or ("external" if shared else None),
+        time_source=spec.time_source if shared else None,
+    )
+
+
+def open_radio(derived: Derived, name: str, setting: Setting) -> Radio:
+    spec, emulator = derived.radio_of(name), setting.emulator
+    check_may_transmit(derived, name)
+    if spec.needs_emulator and emulator is None:
+        raise InputError(f"{name} is on the emulator; pass --emulator with its address")
+    if spec.device == EMULATOR and emulator:
+        return EmulatorRadio(emulator, name, derived.topology.num_channels(name))
+
+    from sdrwsn.radio.soapy.radio import SoapyRadio
+
+    settings = device_settings(derived, name)
+    num_samples = derived.duration_samples(setting.num_frames)
+    if spec.needs_emulator and emulator:
+        link = f",emulator={emulator.address},node={name},epoch_s={setting.epoch_s}"
+        link += f",keys={emulator.keys.folder}" if emulator.keys else ""
+        settings = replace(settings, device=settings.device + link)
+    else:
+        num_samples += round(_START_SPREAD_SECONDS * settings.sample_rate_hz)
+    return SoapyRadio(
+        settings,
+        setting.epoch_s,
+        num_samples,
+        virtual_time=spec.is_virtual and "emulator=" in settings.device,
+    )

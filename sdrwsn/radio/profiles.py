@@ -1,0 +1,49 @@
+"""What each class of radio can do, from the files in hardware/profiles."""
+
+from functools import cache
+from typing import Any
+
+import msgspec
+
+from sdrwsn._data import data_folder
+
+EMULATOR, VIRTUAL_DRIVER = "emulator", "sdrwsn"
+_ALL_MODES = ("shared", "beacon", "burst")
+
+
+class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    driver: str
+    sync: dict[str, tuple[str, ...]]
+    """For each role that it can take, the modes."""
+    typical: dict[str, Any]
+    timestamps: bool = False
+    timestamped_channels: int = 1024
+    timed_transmit: bool = False
+    full_duplex: bool = True
+    burst_multiple: int = 1
+    failed_write_count: int | None = None
+    receive_arguments: dict[str, str] = {}
+
+
+@cache
+def profiles() -> dict[str, Profile]:
+    """By preset name. "ideal" also stands for any other driver, which is asked what it can do."""
+    roles: dict[str, tuple[str, ...]] = dict.fromkeys(
+        ("source", "relay", "destination"), _ALL_MODES
+    )
+    found = {"ideal": Profile("", roles, {}, timestamps=True, timed_transmit=True)}
+    for path in sorted(data_folder("hardware/profiles").glob("*.toml")):
+        found[path.stem] = msgspec.toml.decode(path.read_bytes(), type=Profile)
+    return found
+
+
+def device_arguments(device: str) -> dict[str, str]:
+    """The keys of a SoapySDR device string."""
+    pairs = (part.partition("=") for part in device.split(",") if part.strip())
+    return {key.strip(): value.strip() for key, _, value in pairs}
+
+
+def preset_of(device: str) -> str | None:
+    arguments = device_arguments(device)
+    driver = arguments.get("like") or arguments.get("remote:driver") or arguments.get("driver")
+    return next((name for name, p in profiles().items() if driver and p.driver == driver), None)

@@ -1,0 +1,1 @@
+"""Real radios, through SoapySDR. Nothing here is imported unless a flowgraph names a device."""

@@ -1,0 +1,184 @@
+"""Opening and setting up a device. Every setting is read back, since setters fail silently."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from sdrwsn._errors import InputError, RunError
+from sdrwsn.radio.profiles import VIRTUAL_DRIVER, Profile, device_arguments
+from sdrwsn.radio.soapy.binding import RX, TX, load_binding
+from sdrwsn.stream.tasks import sleep
+
+SECOND_NS = 10**9
+_GAIN_STEP_DB = 3.0
+_RATE_TOLERANCE = 0.1
+_TUNING_TOLERANCE = 0.02  # of the sample rate; the rest is made up digitally
+
+
+@dataclass(frozen=True)
+class DeviceSettings:
+    name: str
+    device: str
+    profile: Profile
+    sample_rate_hz: float
+    frequency_hz: float
+    channels: int = 1
+    tx_gain_db: float | None = None
+    """Without it, the transmitter is never set up."""
+    rx_gain_db: float | None = None
+    tx_antenna: str | None = None
+    rx_antenna: str | None = None
+    tuning_offset_hz: float = 0.0
+    clock_source: str | None = None
+    time_source: str | None = None
+    """With it, the device's clock is set to the host's seconds on a pulse."""
+
+
+class Device:
+    """An open device. `sample_rate_hz` and `offsets_hz` are as read back."""
+
+    def __init__(self, settings: DeviceSettings) -> None:
+        self.settings = settings
+        self.offsets_hz: dict[int, float] = {}
+        """For each direction, where in the device's band the signal lies."""
+        self.sample_rate_hz = settings.sample_rate_hz
+        self.directions = (RX,) if settings.tx_gain_db is None else (RX, TX)
+        self.raw = _make(settings)
+        try:
+            with self.naming_failures(InputError):
+                self._configure()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def has_timestamps(self) -> bool:
+        profile = self.settings.profile
+        trusted = profile.timestamps and self.settings.channels <= profile.timestamped_channels
+        return trusted and bool(self.raw.hasHardwareTime())
+
+    def close(self) -> None:
+        if TX in self.directions:  # Some transmitters leak their carrier even when idle.
+            with suppress(Exception):
+                self.raw.setGain(TX, 0, self.raw.getGainRange(TX, 0).minimum())
+        self.raw.close()
+
+    @contextmanager
+    def naming_failures(self, kind: type[InputError | RunError]) -> Iterator[None]:
+        """Drivers throw what they like; say which node's did."""
+        try:
+            yield
+        except (InputError, RunError):
+            raise
+        except (RuntimeError, ValueError, IndexError) as error:
+            raise kind(f"{self.settings.name}: {self.settings.device}: {error}") from error
+
+    def _refuse(self, problem: str) -> InputError:
+        return InputError(f"{self.settings.name}: {self.settings.device} {problem}")
+
+    def _configure(self) -> None:
+        settings, raw = self.settings, self.raw
+        if raw.getNumChannels(RX) < settings.channels:
+            raise self._refuse(
+                f"has {raw.getNumChannels(RX)} receive channel(s), not {settings.channels}; set "
+                "network.separate_destinations and give each antenna a device"
+            )
+        if TX in self.directions and not raw.getNumChannels(TX):
+            raise self._refuse("cannot transmit")
+        self._choose("clock_source", raw.listClockSources, raw.setClockSource, raw.getClockSource)
+        self._choose("time_source", raw.listTimeSources, raw.setTimeSource, raw.getTimeSource)
+        paths = [(RX, channel) for channel in range(settings.channels)]
+        paths += [(TX, 0)] * (TX in self.directions)
+        # The rate first: it resets the clock of some radios, and others need it for anything else.
+        for path in paths:
+            self._set_rate(*path)
+        for path in paths:
+            self._tune(*path)
+            self._set_gain(*path)
+            key = "rx_antenna" if path[0] == RX else "tx_antenna"
+            self._choose(key, raw.listAntennas, raw.setAntenna, raw.getAntenna, *path)
+        if settings.time_source:
+            self._set_time_on_pulse()
+
+    def _choose(self, key: str, options: Any, setter: Any, getter: Any, *path: int) -> None:
+        choice = getattr(self.settings, key)
+        if choice is None:
+            return
+        if choice not in (offered := list(options(*path))):
+            raise self._refuse(f"has no {key} {choice!r}; it offers {', '.join(offered) or 'none'}")
+        setter(*path, choice)
+        if getter(*path) != choice:
+            raise self._refuse(f"ignored {key} = {choice!r}, and stays at {getter(*path)!r}")
+
+    def _set_rate(self, direction: int, channel: int) -> None:
+        asked = float(self.settings.sample_rate_hz)
+        ranges = self.raw.getSampleRateRange(direction, channel)
+        offered = ", ".join(f"{r.minimum():.7g} to {r.maximum():.7g}" for r in ranges)
+        with suppress(RuntimeError, ValueError):
+            self.raw.setSampleRate(direction, channel, asked)
+        actual = self.raw.getSampleRate(direction, channel)
+        if not abs(actual / asked - 1) <= _RATE_TOLERANCE:
+            raise self._refuse(
+                f"runs at {actual:.7g} S/s when asked for radio.sample_rate_hz = {asked:.7g}; it "
+                f"offers {offered or 'no list of rates'}"
+            )
+        if (direction, channel) != (RX, 0) and abs(actual / self.sample_rate_hz - 1) > 1e-9:
+            raise self._refuse(f"has two sample rates, {self.sample_rate_hz:.9g} and {actual:.9g}")
+        self.sample_rate_hz = actual
+
+    def _tune(self, direction: int, channel: int) -> None:
+        settings = self.settings
+        asked = float(settings.frequency_hz - settings.tuning_offset_hz)
+        self.raw.setFrequency(direction, channel, asked)
+        actual = self.raw.getFrequency(direction, channel)
+        if not abs(actual - asked) <= _TUNING_TOLERANCE * self.sample_rate_hz:
+            raise self._refuse(f"tuned to {actual:.9g} Hz when asked for {asked:.9g} Hz")
+        self.offsets_hz[direction] = settings.frequency_hz - actual
+
+    def _set_gain(self, direction: int, channel: int) -> None:
+        key = "rx_gain_db" if direction == RX else "tx_gain_db"
+        asked = getattr(self.settings, key)
+        if direction == RX and self.raw.hasGainMode(RX, channel):
+            self.raw.setGainMode(RX, channel, False)  # A gain that moves would look like fading.
+        if asked is None:
+            return
+        span = self.raw.getGainRange(direction, channel)
+        if not span.minimum() <= asked <= span.maximum():
+            raise self._refuse(
+                f"takes {key} from {span.minimum():g} to {span.maximum():g}, not {asked:g}"
+            )
+        self.raw.setGain(direction, channel, float(asked))
+        if abs((actual := self.raw.getGain(direction, channel)) - asked) > _GAIN_STEP_DB:
+            raise self._refuse(f"ignored {key} = {asked:g}, and stays at {actual:g}")
+
+    def _set_time_on_pulse(self) -> None:
+        """Every radio takes the host's count of seconds, so hosts need no word with each other."""
+        if not self.raw.hasHardwareTime("PPS"):
+            raise self._refuse('has no PPS input, which network.sync = "shared" needs')
+        last_pulse, deadline = self.raw.getHardwareTime("PPS"), time.monotonic() + 2.2
+        while self.raw.getHardwareTime("PPS") == last_pulse:
+            if time.monotonic() > deadline:
+                raise self._refuse("sees no pulse on its PPS input; check the cable")
+            sleep(0.01)
+        # Nearest, for a pulse that follows UTC while the host is a little early or late.
+        next_ns = (round(time.time() - 0.2) + 1) * SECOND_NS
+        self.raw.setHardwareTime(next_ns, "PPS")
+        sleep(1.1)
+        if not 0 <= self.raw.getHardwareTime("PPS") - next_ns < 5 * SECOND_NS:
+            raise self._refuse("did not take the time on its PPS pulse")
+
+
+def _make(settings: DeviceSettings) -> Any:
+    binding, driver = load_binding(), device_arguments(settings.device)["driver"]
+    try:
+        return binding.Device(settings.device)
+    except (RuntimeError, ValueError) as error:
+        remedy = f"is it plugged in, and is soapysdr-module-{driver} installed?"
+        if driver == VIRTUAL_DRIVER:
+            remedy = "build it with make -C hardware, and set SOAPY_SDR_PLUGIN_PATH as that says"
+        cause = f"; {remedy}" if "no match" in str(error) else ""
+        raise InputError(
+            f"{settings.name}: cannot open {settings.device}: {error}{cause}"
+        ) from None

@@ -1,0 +1,151 @@
+"""The transmit stream: a queue of bursts that never blocks the receiver."""
+
+import time
+from collections import Counter, deque
+from contextlib import suppress
+
+import numpy as np
+
+from sdrwsn._errors import RunError
+from sdrwsn._types import Array
+from sdrwsn.phy.polyphase import padded_slice
+from sdrwsn.radio.soapy import binding
+from sdrwsn.radio.soapy.device import Device
+from sdrwsn.radio.soapy.reading import SampleReader
+from sdrwsn.stream.chunk import Chunk
+
+_FULL_SCALE = 0.999
+_CLOSING_ZEROS = 8
+_WRITE_TIMEOUT_US = 1000
+_ATTEMPTS = 4
+_MOST_FAILURES_IN_A_ROW = 20
+_STALL_SECONDS = 2.0
+
+
+class BurstWriter:
+    """A timed radio is handed bursts at once; another, when the receive count reaches each."""
+
+    def __init__(self, device: Device, clock: SampleReader, faults: Counter[str]) -> None:
+        self._device, self._raw, self._clock, self._faults = device, device.raw, clock, faults
+        self._profile = device.settings.profile
+        self._timed = self._profile.timed_transmit and clock.timestamps
+        self.half_duplex = not (
+            self._profile.full_duplex and self._raw.getFullDuplex(binding.TX, 0)
+        )
+        self._stream = self._raw.setupStream(binding.TX, "CF32", [0])
+        self._queue: deque[Chunk] = deque()
+        self._written = self._failures = 0
+        self._active = False
+        self._has_status = True
+
+    def add(self, burst: Chunk) -> None:
+        """`burst` has shape (n,), at the device's rate and time."""
+        waiting = len(self._queue) > bool(self._written)
+        if self._timed and waiting and self._queue[-1].time <= burst.time < self._queue[-1].end:
+            # A beacon's closing zeros reach into the frame behind it, so the two go as one.
+            before = self._queue.pop()
+            joined = padded_slice(burst.data, before.time - burst.time, burst.end - before.time)
+            burst = Chunk(joined + padded_slice(before.data, 0, len(joined)), before.time)
+        multiple = self._profile.burst_multiple
+        samples = np.zeros(-(-(len(burst) + _CLOSING_ZEROS) // multiple) * multiple, np.complex64)
+        samples[: len(burst)] = burst.data
+        parts = samples.view(np.float32)
+        # Several drivers wrap what is past full scale.
+        np.clip(np.nan_to_num(parts, copy=False), -_FULL_SCALE, _FULL_SCALE, out=parts)
+        self._queue.append(Chunk(samples, burst.time))
+
+    def send_due(self) -> int:
+        """Write what is due and what the driver will take. Returns how many samples that was."""
+        total = 0
+        while self._queue and (self._timed or self._queue[0].time <= self._clock.time):
+            burst = self._queue[0]
+            if self._is_hopeless(burst):
+                self._drop("late_bursts")
+                continue
+            before = self._written
+            finished = self._write(burst)
+            total += (len(burst) if finished else max(before, self._written)) - before
+            if self._queue and self._queue[0] is burst:
+                break
+        self._read_status()
+        return total
+
+    def close(self) -> None:
+        try:
+            with suppress(RuntimeError):
+                self._end_burst()
+                self._read_status()
+            self._raw.deactivateStream(self._stream)
+        finally:
+            self._raw.closeStream(self._stream)
+
+    def _is_hopeless(self, burst: Chunk) -> bool:
+        if self._timed:
+            return self._clock.time > (burst.end if self._written else burst.time)
+        # Sent now, it would be on top of the one after it.
+        return len(self._queue) > 1 and self._queue[1].time <= self._clock.time
+
+    def _write(self, burst: Chunk) -> bool:
+        """Loop on the remainder while there is progress. True once all is written."""
+        if not self._active:
+            if code := self._raw.activateStream(self._stream):
+                raise self._failure(f"would not start sending (code {code})")
+            self._active = True
+        idle, progress_at = 0, time.monotonic()
+        while self._written < len(burst):
+            rest = burst.data[self._written :]
+            timed = self._timed and not self._written
+            count = self._call(rest, self._clock.to_ns(burst.time) if timed else None)
+            failed = count == self._profile.failed_write_count and len(rest) > count
+            if count == binding.TIME_ERROR:
+                self._drop("late_bursts")
+                return False
+            if failed or count > len(rest) or count < binding.TIMEOUT:
+                self._drop("underflows" if count == binding.UNDERFLOW else "failed_writes")
+                return False
+            if count > 0:
+                self._written += count
+                idle, progress_at = 0, time.monotonic()
+            elif self.half_duplex:  # Reading now would turn the radio round in mid-burst.
+                if time.monotonic() - progress_at > _STALL_SECONDS:
+                    raise self._failure(f"took no samples for {_STALL_SECONDS:g} s")
+            elif (idle := idle + 1) == _ATTEMPTS:
+                return False
+        self._queue.popleft()
+        self._written = self._failures = 0
+        return True
+
+    def _call(self, samples: Array, time_ns: int | None) -> int:
+        flags = binding.END_BURST | (0 if time_ns is None else binding.HAS_TIME)
+        arguments = [samples], len(samples), flags, time_ns or 0, _WRITE_TIMEOUT_US
+        return int(self._raw.writeStream(self._stream, *arguments).ret)
+
+    def _drop(self, cause: str) -> None:
+        self._end_burst()
+        self._queue.popleft()
+        self._faults[cause] += 1
+        self._failures += cause == "failed_writes"
+        if self._failures >= _MOST_FAILURES_IN_A_ROW:
+            raise self._failure(
+                f"failed to send {self._failures} bursts in a row; was it unplugged?"
+            )
+
+    def _end_burst(self) -> None:
+        """Close a burst that was begun, so that the transmitter does not stay keyed."""
+        for _ in range(_ATTEMPTS if self._written else 0):
+            if self._call(np.zeros(1, np.complex64), None) == 1:
+                break
+        self._written = 0
+
+    def _read_status(self) -> None:
+        """Never waits: not every driver acknowledges a burst."""
+        for _ in range(64 if self._active and self._has_status else 0):
+            code = self._raw.readStreamStatus(self._stream, 0).ret
+            self._has_status = code != binding.NOT_SUPPORTED
+            self._faults["late_bursts"] += code == binding.TIME_ERROR
+            self._faults["underflows"] += code == binding.UNDERFLOW
+            if code not in (0, binding.TIME_ERROR, binding.UNDERFLOW):
+                return
+
+    def _failure(self, problem: str) -> RunError:
+        return RunError(f"{self._device.settings.device} {problem}")

@@ -1,0 +1,251 @@
+"""Named peers round a hub: who may join, and what both sides must agree on. See docs/formats.md."""
+
+import ipaddress
+import json
+import logging
+import time
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zmq
+from zmq.auth.thread import ThreadAuthenticator
+
+from sdrwsn._errors import InputError
+from sdrwsn._types import Array
+from sdrwsn.stream import wire
+from sdrwsn.stream.chunk import Chunk
+from sdrwsn.stream.keys import Keys
+from sdrwsn.stream.sockets import Socket
+from sdrwsn.stream.wire import Mark, Message
+
+HELLO_SECONDS = 0.5
+_QUEUE_MESSAGES = 128
+# What a hub sends is bounded by its own protocol; this is for a peer that reads none of it.
+_HUB_SEND_MESSAGES = 16_384
+_REPEAT_SECONDS = 10.0
+_MAX_HELLO_BYTES = 2**20
+
+log = logging.getLogger("sdrwsn")
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """A hub's name and address, and the terms on which it is joined."""
+
+    name: str
+    address: str
+    terms: Mapping[str, Any]
+    """Values that peers must share, by the names that a refusal will give."""
+    keys: Keys | None = None
+    max_message_bytes: int = wire.MAX_MESSAGE_BYTES
+
+    def __post_init__(self) -> None:
+        if self.keys is None and not _is_local(self.address):
+            raise InputError(
+                f"{self.address} is not on loopback, so it needs --keys; see sdrwsn keys"
+            )
+
+    def prepare(self, socket: "zmq.Socket[bytes]") -> None:
+        socket.maxmsgsize = self.max_message_bytes
+        if self.address.startswith("tcp:"):
+            # TCP alone would take minutes to notice a cut link, and seconds to notice its repair.
+            socket.heartbeat_ivl, socket.heartbeat_timeout = 500, 2000
+            socket.connect_timeout = 1000
+            socket.handshake_ivl = 2000
+
+
+class Hub:
+    """Gives only well-formed messages from peers that have joined. The rest are counted and logged.
+
+    A peer joins with a hello, which is answered with `welcome`.
+    """
+
+    def __init__(self, endpoint: Endpoint, names: Collection[str], welcome: Array) -> None:
+        self._endpoint, self._names, self._welcome = endpoint, names, welcome
+        self._identities: dict[str, bytes] = {}
+        self._sequences: dict[str, int] = {}
+        self._complained_at: dict[str, float] = {}
+        self._gatekeeper: ThreadAuthenticator | None = None
+        self.num_rejected = 0
+        keys = endpoint.keys
+        self._allowed = {keys.public(name) for name in names} if keys else set()
+        self._secret = keys.secret(endpoint.name) if keys else b""
+        self._socket = Socket(
+            zmq.ROUTER,
+            endpoint.address,
+            bind=True,
+            queue_messages=_QUEUE_MESSAGES,
+            prepare=self._prepare,
+            before_closing=self._stop_gatekeeper,
+        )
+        self.address = self._socket.address
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._identities
+
+    def receive(self, *, wait: bool = True) -> Iterator[tuple[Message, bool]]:
+        """Wait briefly for one message. The flag says that with it its sender has just joined."""
+        frames = self._socket.poll(wait=wait)
+        if frames is None:
+            return
+        identity, *frames = frames
+        try:
+            message = wire.decode(frames)
+        except InputError as error:
+            self._refuse(identity, wire.stream_name(frames) or "a peer", str(error))
+            return
+        name, known = message.stream, self._identities.get(message.stream) == identity
+        if message.marks & Mark.HELLO and not known:
+            if problem := self._objection(message):
+                self._refuse(identity, name, problem)
+                return
+            self._identities[name], self._sequences[name] = identity, 0
+            self.send(name, Chunk(self._welcome), Mark.HELLO)
+            yield message, True
+        elif known:
+            yield message, False
+
+    def send(self, name: str, chunk: Chunk, marks: Mark) -> int:
+        """Returns the message's sequence number. A full queue drops it."""
+        sequence = self._sequences[name]
+        self._socket.send(
+            [self._identities[name], *wire.encode(Message(name, sequence, chunk, marks))]
+        )
+        self._sequences[name] += 1
+        return sequence
+
+    def forget(self, name: str) -> None:
+        self._identities.pop(name, None)
+
+    def complain(self, name: str, problem: str) -> None:
+        self.num_rejected += 1
+        culprit, now = name if name in self._names else "", time.monotonic()
+        if now > self._complained_at.get(culprit, 0) + _REPEAT_SECONDS:
+            self._complained_at[culprit] = now
+            log.warning("%s refused %.60s: %.300s", self._endpoint.name, name, problem)
+
+    def close(self) -> None:
+        self._socket.close(drain=True)
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        """The allow-list, as ZeroMQ's authenticator asks for it."""
+        if key not in self._allowed:
+            self.complain("a client", "its key is not on the allow-list")
+        return key in self._allowed
+
+    def _prepare(self, socket: "zmq.Socket[bytes]") -> None:
+        self._endpoint.prepare(socket)
+        socket.sndhwm = _HUB_SEND_MESSAGES
+        if self._secret:
+            self._gatekeeper = ThreadAuthenticator(socket.context)
+            self._gatekeeper.start()
+            self._gatekeeper.configure_curve_callback("*", self)
+            socket.curve_secretkey, socket.curve_server = self._secret, True
+
+    def _stop_gatekeeper(self) -> None:
+        if self._gatekeeper:
+            self._gatekeeper.stop()
+
+    def _objection(self, hello: Message) -> str | None:
+        if hello.stream not in self._names:
+            return f"this flowgraph has no such node, only {', '.join(self._names)}"
+        ours, theirs = self._endpoint.terms, notes_in(hello).get("terms")
+        if not isinstance(theirs, dict):  # Another program, on the virtual radio, has no flowgraph.
+            return None
+        differences = [
+            f"{key} is {theirs.get(key)!r} there and {value!r} here"
+            for key, value in ours.items()
+            if theirs.get(key) != value
+        ]
+        return f"the flowgraphs differ: {'; '.join(differences[:3])}" if differences else None
+
+    def _refuse(self, identity: bytes, name: str, problem: str) -> None:
+        self.complain(name, problem)
+        reply = Message("", 0, _text_chunk(problem[:1000]), Mark.REFUSED)
+        self._socket.send([identity, *wire.encode(reply)])
+
+
+class Spoke:
+    """A peer's side. Unless told to wait, it drops what it cannot send."""
+
+    def __init__(
+        self, endpoint: Endpoint, name: str, queue_messages: int = _QUEUE_MESSAGES
+    ) -> None:
+        self._endpoint, self._name = endpoint, name
+        self._sequence = 0
+        keys = endpoint.keys
+        self._curve = keys and (keys.public(endpoint.name), keys.public(name), keys.secret(name))
+        self._socket = Socket(
+            zmq.DEALER,
+            endpoint.address,
+            bind=False,
+            queue_messages=queue_messages,
+            prepare=self._prepare,
+        )
+
+    def hello(self, **notes: object) -> bool:
+        return self.send(
+            _text_chunk(json.dumps({"terms": self._endpoint.terms, **notes})), Mark.HELLO
+        )
+
+    def send(self, chunk: Chunk, marks: Mark = Mark.NONE, *, wait: bool = False) -> bool:
+        frames = wire.encode(Message(self._name, self._sequence, chunk, marks))
+        self._sequence += 1
+        if wait:
+            self._socket.send(frames)
+            return True
+        with suppress(zmq.Again):
+            self._socket.raw.send_multipart(frames, zmq.NOBLOCK)
+            return True
+        return False
+
+    def receive(self, *, wait: bool = True) -> Message | None:
+        """Wait briefly for a message. A refusal is raised."""
+        frames = self._socket.poll(wait=wait)
+        if frames is None:
+            return None
+        where = f"the {self._endpoint.name} at {self._endpoint.address}"
+        try:
+            message = wire.decode(frames)
+        except InputError as error:
+            raise InputError(f"{self._name} cannot work with {where}: {error}") from None
+        if message.marks & Mark.REFUSED:
+            reason = message.chunk.data.tobytes().decode(errors="replace")
+            raise InputError(f"{self._name} was refused by {where}: {reason}")
+        return message
+
+    def close(self, *, drain: bool) -> None:
+        self._socket.close(drain=drain)
+
+    def _prepare(self, socket: "zmq.Socket[bytes]") -> None:
+        self._endpoint.prepare(socket)
+        socket.immediate = True
+        socket.reconnect_ivl = 50
+        if self._curve:
+            socket.curve_serverkey, socket.curve_publickey, socket.curve_secretkey = self._curve
+
+
+def notes_in(hello: Message) -> dict[str, Any]:
+    """What a hello carries; nothing, if that is not a JSON object."""
+    with suppress(ValueError, RecursionError):
+        if hello.chunk.data.nbytes <= _MAX_HELLO_BYTES:
+            notes = json.loads(hello.chunk.data.tobytes())
+            return notes if isinstance(notes, dict) else {}
+    return {}
+
+
+def _text_chunk(text: str) -> Chunk:
+    return Chunk(np.frombuffer(text.encode(errors="replace"), np.uint8))
+
+
+def _is_local(address: str) -> bool:
+    scheme, _, place = address.partition("://")
+    if scheme != "tcp":
+        return scheme in ("inproc", "ipc") or not place  # ZeroMQ will say what is wrong with it.
+    host = place.rpartition(":")[0].strip("[]")
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"

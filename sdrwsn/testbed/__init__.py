@@ -1,0 +1,1 @@
+"""Whole jobs: deploying a network to hosts over SSH."""

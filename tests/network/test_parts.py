@@ -1,0 +1,213 @@
+"""Parts that run as programs of their own, on loopback, and peers that they must not trust."""
+
+import json
+import logging
+import socket
+import subprocess
+import threading
+import urllib.error
+import urllib.request
+from contextlib import ExitStack, closing
+from functools import partial
+
+import numpy as np
+import pytest
+import zmq
+from support import ROOT, command, page_text, run
+from typer.testing import CliRunner
+
+import sdrwsn
+from sdrwsn import Chunk, InputError
+from sdrwsn.cli.app import app
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.emulator.server import Emulator
+from sdrwsn.radio.emulated import EmulatorRadio
+from sdrwsn.report.live import LivePage
+from sdrwsn.stream import wire
+from sdrwsn.stream.aligner import Aligner
+from sdrwsn.stream.keys import Keys
+from sdrwsn.stream.peers import Endpoint, Hub, Spoke
+from sdrwsn.stream.tasks import run_tasks
+
+ANY_PORT = "tcp://127.0.0.1:*"
+BURST = np.full((100, 1), 0.5, np.complex64)
+
+
+def test_parts_started_in_any_order_give_what_run_gives(tmp_path):
+    settings = {"network.relays": [1], "network.destinations": 2, "channel.snr_db": 6}
+    common = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
+    common += ["--frames", 25, "--detector", f"ipc://{tmp_path}/detector", "--json"]
+    air = f"ipc://{tmp_path}/air"
+    commands = {
+        name: command("node", "direct", name, "--emulator", air, *common)
+        for name in ("destination-2", "source-1", "detector", "relay-1-1", "destination-1")
+    }
+    commands["emulator"] = command("emulator", "direct", "--listen", air, *common)
+    expected = run("direct", settings, frames=25)  # First, so that the parts find compiled kernels.
+    with ExitStack() as stack:
+        processes = {}
+        for name, words in commands.items():
+            processes[name] = stack.enter_context(subprocess.Popen(words, stdout=subprocess.PIPE))
+            stack.callback(processes[name].kill)
+        answers = {name: json.loads(p.communicate(timeout=200)[0]) for name, p in processes.items()}
+    assert answers["detector"]["payload_sha256"] == expected.payload_sha256
+    assert answers["detector"]["bit_errors"] == expected.bit_errors > 0
+    assert answers["source-1"]["bursts"] == 25
+
+
+def test_antennas_are_aligned_and_a_dead_one_reads_as_zeros():
+    def piece(time, count):
+        return Chunk(np.arange(time, time + count, dtype=np.complex64)[:, None] + 1, time)
+
+    aligner = Aligner(2, max_lag=10)
+    arrivals = [(0, piece(0, 8)), (1, piece(3, 4)), (0, piece(8, 22)), (1, piece(25, 5))]
+    arrivals += [(0, piece(10**12, 4)), (1, piece(10**12, 4))]
+    chunks = [chunk for antenna, part in arrivals for chunk in aligner.add(antenna, part)]
+    times = np.concatenate([np.arange(chunk.time, chunk.end) for chunk in chunks])
+    assert times.tolist() == [*range(30), *range(10**12, 10**12 + 4)]
+    first, second = np.concatenate([chunk.data for chunk in chunks])[:30].real.T
+    assert first.tolist() == list(range(1, 31))
+    assert np.flatnonzero(second).tolist() == [3, 4, 5, 6, 25, 26, 27, 28, 29]
+    assert (second[second > 0] == first[second > 0]).all()
+
+
+def knock(hub, spoke, tries=100):
+    """Say hello until the hub hears it. Returns what each side got."""
+    got = []
+    for _ in range(tries):
+        spoke.hello()
+        got += [message.stream for message, _ in hub.receive()]
+        if answer := spoke.receive():
+            return got, answer
+    return got, None
+
+
+def test_only_peers_on_the_allow_list_get_anything_in_or_out(tmp_path):
+    ours, theirs = Keys(tmp_path / "ours"), Keys(tmp_path / "theirs")
+    ours.create(["hub", "relay"])
+    theirs.create(["relay"])
+    (theirs.folder / "hub.public").write_bytes(ours.public("hub"))
+    with closing(Hub(Endpoint("hub", ANY_PORT, {}, ours), ["relay"], np.ones(1))) as hub:
+        for keys in (None, theirs):
+            spoke = Spoke(Endpoint("hub", hub.address, {}, keys), "relay")
+            assert knock(hub, spoke, tries=6) == ([], None)
+            spoke.close(drain=False)
+        assert hub.num_rejected > 0
+        spoke = Spoke(Endpoint("hub", hub.address, {}, ours), "relay")
+        assert knock(hub, spoke)[1].chunk.data.tolist() == [1]
+        spoke.close(drain=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "terms", "version", "message"),
+    [
+        ("relay", {"frame.symbols": 500}, 1, "frame.symbols is 500 there and 1000 here"),
+        ("stranger", {"frame.symbols": 1000}, 1, "no such node, only relay"),
+        ("relay", {"frame.symbols": 1000}, 2, "wire version 2"),
+    ],
+)
+def test_a_peer_that_differs_is_refused_by_name(caplog, monkeypatch, name, terms, version, message):
+    monkeypatch.setattr(logging.getLogger("sdrwsn"), "propagate", True)
+    with closing(
+        Hub(Endpoint("hub", ANY_PORT, {"frame.symbols": 1000}), ["relay"], np.ones(1))
+    ) as hub:
+        spoke = Spoke(Endpoint("hub", hub.address, terms), name)
+        encode = wire.encode
+
+        def encode_as_version(sent):
+            header, buffer = encode(sent)
+            return [
+                header[:4] + bytes([version if sent.stream == name else 1]) + header[5:],
+                buffer,
+            ]
+
+        monkeypatch.setattr(wire, "encode", encode_as_version)
+        with pytest.raises(InputError, match=f"{name} was refused by the hub at .*{message}"):
+            knock(hub, spoke)
+        spoke.close(drain=False)
+    assert f"hub refused {name}" in caplog.text
+
+
+def test_bad_messages_and_a_stalled_reader_do_not_stop_the_air():
+    derived = Derived(sdrwsn.load_flowgraph("direct", {"network.sources": 2, "channel.snr_db": 60}))
+    emulator = Emulator(derived, 0, Endpoint("emulator", ANY_PORT, {}, None, 2**16), patience_s=0.5)
+    endpoint, finished = Endpoint("emulator", emulator.hub.address, {}), threading.Event()
+
+    def misbehave():
+        with zmq.Context() as context, context.socket(zmq.DEALER) as raw:
+            raw.connect(endpoint.address)
+            for frames in ([b""], [b"SWSN" + bytes(60), b"x"], [b"a", b"b", b"c"], [bytes(2**20)]):
+                raw.send_multipart(frames)
+            radio = EmulatorRadio(endpoint, "source-1", 0)
+            for _, chunk in zip(range(4), radio, strict=False):
+                for burst in (BURST * np.nan, BURST.real, np.hstack([BURST, BURST])):
+                    radio.transmit(Chunk(burst, chunk.end + 9000))
+                radio.transmit(Chunk(BURST, 2**60))
+            finished.wait(60)  # Connected, and reading nothing.
+            radio.close()
+            raw.linger = 0
+
+    def behave():
+        with EmulatorRadio(endpoint, "source-2", 0) as radio:
+            for chunk in radio:
+                radio.transmit(Chunk(BURST, chunk.end + 9000))
+
+    def listen():
+        with EmulatorRadio(endpoint, "destination", 1) as radio:
+            samples = np.concatenate([chunk.data for chunk in radio])
+        finished.set()
+        return samples
+
+    tasks = {"emulator": partial(emulator.serve, 300_000), "a": misbehave, "b": behave, "c": listen}
+    samples = run_tasks(tasks)["c"]
+    assert len(samples) == 300_000
+    assert np.isfinite(samples).all()
+    assert abs(samples[-20_000:]).max() == pytest.approx(0.5, abs=0.01)
+    assert emulator.hub.num_rejected >= 12
+    assert emulator.air._media["destination"].samples.size < 100_000
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("emulator direct --listen tcp://0.0.0.0:7600", "not on loopback, so it needs --keys"),
+        ("node direct source-1 --emulator tcp://192.0.2.1:7600", "needs --keys"),
+        ("node direct source-1 --keys nowhere", "make keys with sdrwsn keys"),
+        ("node direct source-2", "no node 'source-2'; did you mean source-1"),
+        ("emulator direct --listen tcp://127.0.0.1:BUSY", "Address already in use"),
+        ("run direct --watch --watch-port BUSY", "Address already in use"),
+    ],
+)
+def test_bad_addresses_are_named(tmp_path, arguments, message):
+    with socket.create_server(("127.0.0.1", 0)) as busy:
+        words = arguments.replace("BUSY", str(busy.getsockname()[1])).split()
+        words += ["--detector", f"ipc://{tmp_path}/nobody"] * (words[0] != "run")
+        result = CliRunner().invoke(app, words, catch_exceptions=False)
+    assert (result.exit_code, message in result.stderr) == (2, True), result.stderr
+
+
+def test_metrics_account_for_every_frame(tmp_path):
+    settings = {"channel.snr_db": 30, "nodes.source-2.off_cycles": [10, 15]}
+    run("two-hop", settings, frames=30, metrics=tmp_path / "metrics.jsonl")
+    lines = [json.loads(line) for line in (tmp_path / "metrics.jsonl").open()]
+    assert [(s["frames_ok"], s["frames_lost"]) for s in lines[-1]["sources"]] == [(30, 0), (25, 5)]
+    assert [run for line in lines for run in line["sources"][1]["newly_lost"]] == [[6, 10]]
+    assert {node["state"] for node in lines[-1]["nodes"]} == {"finished"}
+
+
+def test_the_page_draws_a_replay_keeps_text_as_text_and_ignores_a_stuck_browser(tmp_path):
+    name = '<img src=x onerror="document.body.remove()">'
+    with LivePage(0) as page, socket.create_connection(("127.0.0.1", page.server_port)):
+        sdrwsn.replay(
+            ROOT / "captures" / "three-hop",
+            watch=lambda now: page.publish(now | {"flowgraph": name}),
+        )
+        shown = page_text(page.url, tmp_path)
+        foreign = urllib.request.Request(page.url, headers={"Host": "elsewhere.example"})
+        with pytest.raises(urllib.error.HTTPError, match="403"):
+            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(foreign)
+    assert '<h1 id="name">&lt;img src=x' in shown
+    assert "relay-2-4 to destination-3: " in shown
+    assert ">ended<" in shown
+    assert shown.count('class="dots') == 2
+    assert "NaN" not in shown

@@ -1,0 +1,118 @@
+"""One deployment over real SSH, from up to down. The tests share it, and run in order."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import need_system_package, page_text
+from testbed.lab import ADDRESSES, FAULTS, HOSTS, Lab, frames_ok, recover_from, wait_for
+
+import sdrwsn
+
+pytestmark = pytest.mark.testbed
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    for program, package in [("sshd", "openssh-server"), ("ip", "iproute2"), ("nft", "nftables")]:
+        need_system_package(shutil.which(program, path=os.environ["PATH"] + ":/usr/sbin"), package)
+    if os.geteuid():
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("namespaces need root")
+    with Lab(tmp_path_factory.mktemp("lab")) as lab:
+        yield lab
+
+
+def parts_running(lab):
+    return {
+        pid for host in HOSTS for pid, words in lab.processes(host).items() if "sdrwsn" in words
+    }
+
+
+def test_a_dry_run_touches_nothing(lab):
+    before = sorted(lab.folder.iterdir())
+    assert "sdrwsn node 'config/net <i>.toml' relay-1-2" in lab.deploy("up", "--dry-run").stdout
+    assert sorted(lab.folder.iterdir()) == before
+
+
+def test_an_unreachable_host_is_named_before_anything_is_installed(lab):
+    lab.kill_all("east")
+    assert "host east <&> is unreachable" in lab.deploy("up", status=1).stderr
+    assert not lab.root("north").exists()
+    lab.boot("east")
+
+
+def test_a_busy_port_is_named_before_anything_is_started(lab):
+    hold = f"import socket; s = socket.create_server(('{ADDRESSES['south']}', 7601)); input()"
+    with subprocess.Popen(
+        lab.inside("south", sys.executable, "-c", hold), stdin=subprocess.PIPE
+    ) as holder:
+        errors = lab.deploy("up", status=1).stderr
+        holder.communicate(b"\n")
+    assert f"host south <&>: cannot listen on {ADDRESSES['south']}:7601" in errors
+    assert not parts_running(lab)
+
+
+def test_up_delivers_frames_and_can_be_repeated(lab):
+    lab.deploy("up")
+    wait_for(lambda: frames_ok(lab) > 20)
+    running = parts_running(lab)
+    assert lab.deploy("up").stderr.count("already running") == 3
+    assert parts_running(lab) == running
+    status = json.loads(lab.deploy("status", "--json").stdout)
+    assert {(part["process"], part["health"]) for part in status["parts"]} == {("running", "up")}
+    assert status["sources"][0]["frames_ok"] > 20
+    assert "emulator | " in lab.deploy("logs", "emulator").stdout
+
+
+def test_each_host_has_only_its_own_secrets(lab):
+    secrets = list(lab.root("east").rglob("*.secret"))
+    assert sorted(path.stem for path in secrets) == ["destination-2", "relay-1-2"]
+    assert {path.stat().st_mode & 0o777 for path in secrets} == {0o600}
+
+
+def test_the_page_shows_the_deployment(lab, tmp_path):
+    with subprocess.Popen(
+        lab.deploy_command("status", "--watch"),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as watcher:
+        try:
+            url = watcher.stderr.readline().split()[-1]
+            wait_for(lambda: "detector has started" in page_text(url, tmp_path, lab.inside("desk")))
+            assert "net &lt;i&gt;" in page_text(url, tmp_path, lab.inside("desk"))
+        finally:
+            watcher.terminate()
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_is_reported_and_delivery_resumes(lab, fault):
+    recover_from(fault, lab)
+
+
+def test_down_leaves_nothing_running_and_what_is_fetched_adds_up_and_replays(lab):
+    lab.deploy("down")
+    wait_for(lambda: all(len(lab.processes(host)) == 1 for host in HOSTS), seconds=10)  # sshd
+    assert not list(lab.root("east").rglob("*.secret"))
+    lab.deploy("status", status=1)
+
+    lab.deploy("fetch", "--out", lab.folder / "fetched")
+    (fetched,) = (lab.folder / "fetched").iterdir()
+    assert len(list(fetched.glob("logs/*.log"))) == 7
+    lines = [json.loads(line)["sources"][0] for line in (fetched / "metrics.jsonl").open()]
+    lost = [
+        n for line in lines for first, last in line["newly_lost"] for n in range(first, last + 1)
+    ]
+    assert len(lost) == len(set(lost)) > 0
+    assert (
+        lines[-1]["first_sequence"] + lines[-1]["frames_ok"] + len(lost)
+        == lines[-1]["next_sequence"]
+    )
+    assert not any(line["corrupt_payloads"] for line in lines)
+
+    first, second = (sdrwsn.replay(capture) for capture in sorted(fetched.glob("captures/*")))
+    assert first.frames_ok >= 0.9 * first.frames_sent > 50
+    assert second.frames_ok >= 0.8 * second.frames_sent
