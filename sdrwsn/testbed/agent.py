@@ -1,12 +1,10 @@
 """What deploy runs on each host, in the deployment's folder: one JSON order in, an answer out."""
 
 import base64
-import errno
 import fcntl
 import json
 import os
 import shutil
-import socket
 import subprocess
 import sys
 import tarfile
@@ -28,20 +26,6 @@ _LOG_TAIL_BYTES = 2**18
 def check(order: Order) -> Order:
     """Whether the plan could start, before anything on any host is changed."""
     running = _plan()
-    for address, port in order["ports"]:
-        if [address, port] in running.get("ports", ()) and "running" in _states(running).values():
-            continue
-        with socket.socket() as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            try:
-                probe.bind((address, port))
-            except OSError as error:
-                remedy = (
-                    "set another port" if error.errno == errno.EADDRINUSE else "check its address"
-                )
-                raise OSError(
-                    f"cannot listen on {address}:{port}: {error.strerror}; {remedy}"
-                ) from None
     if order["supervisor"] == "systemd" and not Systemd.is_usable():
         raise OSError(
             'systemd is not running, or this user may not linger; use supervisor = "builtin"'

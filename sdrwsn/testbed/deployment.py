@@ -17,7 +17,7 @@ from sdrwsn._errors import InputError, RunError
 from sdrwsn.network.standalone import part_names
 from sdrwsn.nodes.radios import check_may_transmit
 from sdrwsn.stream.keys import Keys
-from sdrwsn.testbed import plan
+from sdrwsn.testbed import plan, ports
 from sdrwsn.testbed.inventory import Inventory
 from sdrwsn.testbed.ssh import Remote
 from sdrwsn.testbed.wheel import WHEEL_NAME, build_wheel
@@ -77,7 +77,7 @@ class Deployment:
         self._check_transmitters()
         shared = plan.shared_files(inventory)
         wheel = build_wheel()
-        self._on_all(lambda host: self._remotes[host].run("true", [], b""))
+        self._on_all(self._probe)
         versions = self._on_all(lambda host: self._install(host, wheel))
         self._on_all(
             lambda host: self._ask(host, "check", plan.needs(inventory, host, versions[host]))
@@ -135,6 +135,8 @@ class Deployment:
                     if host in errors
                     else answer.get("states", {}).get(name, "stopped")
                 )
+                if process == "stopped" and health.get(name) != "finished":
+                    health.pop(name, None)
                 part = {"name": name, "host": host, "process": process, "health": health.get(name)}
                 parts.append(part | {"last_words": answer.get("last_words", {}).get(name, [])})
         good = {("running", "up"), ("stopped", "finished")}
@@ -232,6 +234,12 @@ class Deployment:
             self.inventory.keys.hosts[host].root.removeprefix("~/"),
             plan.slug(self.inventory.name),
         ]
+
+    def _probe(self, host: str) -> None:
+        arguments = [*self._place(host), self.inventory.keys.hosts[host].python]
+        arguments.append(json.dumps(plan.ports(self.inventory, host)))
+        script = '"$3" - "$1/deployments/$2/plan.json" "$4"'
+        self._remotes[host].run(script, arguments, Path(ports.__file__).read_bytes())
 
     def _install(self, host: str, wheel: bytes) -> str:
         keys = self.inventory.keys.hosts[host]

@@ -77,20 +77,25 @@ def commands(inventory: Inventory, host: str, epoch_s: int) -> dict[str, list[st
     return result
 
 
-def needs(inventory: Inventory, host: str, version: str) -> dict[str, Any]:
-    """What the agent checks before anything is started."""
-    parts, derived, hubs = inventory.parts[host], inventory.derived, _hubs(inventory)
-    ports = [hubs[EMULATOR]] if EMULATOR in parts else []
+def ports(inventory: Inventory, host: str) -> list[tuple[str, int]]:
+    parts, hubs = inventory.parts[host], _hubs(inventory)
+    listening = [hubs[EMULATOR]] if EMULATOR in parts else []
     if inventory.detector in parts:
         address, port = hubs[DETECTOR]
-        ports += [(address, port)] * (inventory.detector == DETECTOR) + [(address, port + 1)]
+        listening += [(address, port)] * (inventory.detector == DETECTOR) + [(address, port + 1)]
+    return listening
+
+
+def needs(inventory: Inventory, host: str, version: str) -> dict[str, Any]:
+    """What the agent checks before anything is started."""
+    parts, derived = inventory.parts[host], inventory.derived
     with_radio = [part for part in parts if part not in (EMULATOR, DETECTOR)]
     return {
         "version": version,
-        "ports": ports,
+        "ports": ports(inventory, host),
         "supervisor": inventory.keys.hosts[host].supervisor,
         "devices": any(derived.radio_of(part).device != EMULATOR for part in with_radio),
-        "compiles": bool(ports),
+        "compiles": bool({EMULATOR, inventory.detector} & set(parts)),
     }
 
 

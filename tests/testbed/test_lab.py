@@ -8,7 +8,7 @@ import sys
 
 import pytest
 from support import need_system_package, page_text
-from testbed.lab import ADDRESSES, FAULTS, HOSTS, Lab, frames_ok, recover_from, wait_for
+from testbed.lab import ADDRESSES, FAULTS, HOSTS, Lab, frames_ok, recover_from, shell, wait_for
 
 import sdrwsn
 
@@ -44,15 +44,16 @@ def test_an_unreachable_host_is_named_before_anything_is_installed(lab):
     lab.boot("east")
 
 
-def test_a_busy_port_is_named_before_anything_is_started(lab):
+def test_a_busy_port_is_named_before_anything_is_installed(lab):
     hold = f"import socket; s = socket.create_server(('{ADDRESSES['south']}', 7601)); input()"
     with subprocess.Popen(
         lab.inside("south", sys.executable, "-c", hold), stdin=subprocess.PIPE
     ) as holder:
+        wait_for(lambda: b":7601 " in shell(*lab.inside("south", "ss", "-Hltn")).stdout)
         errors = lab.deploy("up", status=1).stderr
         holder.communicate(b"\n")
     assert f"host south <&>: cannot listen on {ADDRESSES['south']}:7601" in errors
-    assert not parts_running(lab)
+    assert not lab.root("north").exists()
 
 
 def test_up_delivers_frames_and_can_be_repeated(lab):
