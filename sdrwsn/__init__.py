@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 _MODULES = {
     "_errors": ("InputError", "InputWarning", "RunError"),
     "_version": ("__version__",),
+    "blocks.deframer": ("Deframer",),
     "blocks.gnuradio": ("GnuRadioSink", "GnuRadioSource"),
     "blocks.iq_file": ("IqFileSource",),
-    "blocks.receive": ("Deframer",),
     "blocks.records": ("payload_of",),
     "blocks.relay": ("Amplifier", "Forwarder", "Limiter", "SlotGate"),
     "blocks.resample": ("Resampler",),
@@ -57,12 +57,12 @@ if TYPE_CHECKING:
         RunError as RunError,
     )
     from sdrwsn._version import __version__ as __version__
+    from sdrwsn.blocks.deframer import Deframer as Deframer
     from sdrwsn.blocks.gnuradio import (
         GnuRadioSink as GnuRadioSink,
         GnuRadioSource as GnuRadioSource,
     )
     from sdrwsn.blocks.iq_file import IqFileSource as IqFileSource
-    from sdrwsn.blocks.receive import Deframer as Deframer
     from sdrwsn.blocks.records import payload_of as payload_of
     from sdrwsn.blocks.relay import (
         Amplifier as Amplifier,

@@ -1,23 +1,15 @@
-"""The destination's last blocks: frames to symbols, and symbols to packets."""
+"""The destination's detector as a block: frames to soft symbols and soft bits."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from sdrwsn._types import Array
-from sdrwsn.blocks.records import (
-    Record,
-    RecordBlock,
-    detection_port,
-    frame_port,
-    one_record,
-    received_port,
-)
+from sdrwsn.blocks.records import Record, RecordBlock, detection_port, frame_port, one_record
 from sdrwsn.detection.frame import ChannelState, FrameDetector
 from sdrwsn.detection.kernels import BOUND, ERROR_NORM, UPDATED
 from sdrwsn.phy.layout import Layout
-from sdrwsn.phy.packet import unpack
-from sdrwsn.phy.qpsk import qpsk_demodulate
 
 
 class DetectorBlock(RecordBlock):
@@ -56,31 +48,14 @@ class DetectorBlock(RecordBlock):
         )
         records["heard"][0, found.sources] = True
         records["symbols"][0, found.sources] = found.symbols.T
+        records["llr"][0, found.sources] = _llr(found.symbols.T)
         records["cfo"][0, found.sources] = found.cfo
         records["channel"][0][:, found.sources] = found.channel
         yield records
 
 
-class Deframer(RecordBlock):
-    """Soft symbols to packets, one per source heard. Trust only those marked `intact`."""
-
-    def __init__(self, layout: Layout) -> None:
-        self.input, self.output = detection_port(layout), received_port(layout)
-
-    def _handle(self, record: Record, index: int) -> Iterator[Array]:
-        for source in np.flatnonzero(record["heard"]).tolist():
-            symbols = record["symbols"][source]
-            packet, intact = unpack(qpsk_demodulate(symbols), source)
-            records = one_record(
-                self.output,
-                symbols=symbols,
-                time=record["time"],
-                cfo=record["cfo"][source],
-                intact=intact,
-                source=source,
-                sequence=packet.sequence,
-                last=packet.last,
-                length=len(packet.payload),
-            )
-            records["payload"][0, : len(packet.payload)] = np.frombuffer(packet.payload, np.uint8)
-            yield records
+def _llr(symbols: Array) -> Array:
+    """Each bit's log-likelihood ratio, for soft symbols of shape (sources, count)."""
+    parts = np.ascontiguousarray(symbols, np.complex64).view(np.float32)
+    variance = 2 * np.mean((np.abs(parts) - math.sqrt(0.5)) ** 2, axis=1, keepdims=True)
+    return 2 * math.sqrt(2) * parts / np.maximum(variance, 1e-12)

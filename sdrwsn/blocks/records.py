@@ -101,6 +101,7 @@ def detection_port(layout: Layout) -> Port:
     return Port(
         [
             ("symbols", np.complex64, (sources, count)),
+            ("llr", np.float32, (sources, 2 * count)),
             ("channel", np.complex64, (layout.num_branches, sources)),
             ("time", float),
             ("cfo", float, (sources,)),

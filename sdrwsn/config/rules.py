@@ -13,6 +13,7 @@ from sdrwsn.radio.profiles import EMULATOR, device_arguments
 _MAX_NODES = 128
 _MAX_SAMPLES_IN_FLIGHT = 50_000_000
 _MAX_CFO = 0.15
+_MAX_ML_SOURCES = 4
 _MAX_PATH_DELAY_SYMBOLS = 3
 _LEAST_AMPLITUDE = 1e-12
 
@@ -199,6 +200,12 @@ def _receiver(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
         yield (
             f'receiver.detector = "zf" cannot separate {layout.num_sources} sources on '
             f"{layout.num_branches} branch(es); raise network.destinations"
+        )
+    if flowgraph.receiver.detector == "ml" and layout.num_sources > _MAX_ML_SOURCES:
+        yield (
+            f'receiver.detector = "ml" tries every combination of symbols, so its limit is '
+            f'{_MAX_ML_SOURCES} sources, not {layout.num_sources}; use "mmse" or lower '
+            "network.sources"
         )
     if flowgraph.receiver.estimator == "perfect" and not has_exact_truth(derived):
         yield (

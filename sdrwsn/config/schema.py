@@ -30,6 +30,7 @@ class Frame(Table, frozen=True):
     guard: Annotated[int, Meta(ge=8, le=2_000_000)] | Auto = "auto"
     samples_per_symbol: Annotated[int, Meta(ge=2, le=16)] = 2
     rolloff: Annotated[float, Meta(ge=0.1, le=1)] = 0.35
+    code: Literal["none", "convolutional"] = "none"
 
 
 class Link(Table, frozen=True, rename={"sender": "from", "listener": "to"}):
@@ -55,8 +56,8 @@ class Channel(Table, frozen=True):
 
 class ReceiverKeys(Table, frozen=True):
     estimator: Literal["beacon", "sm-nlms", "nlms", "rls", "ls", "mmse", "perfect"] = "beacon"
-    detector: Literal["mmse", "zf"] = "mmse"
-    passes: Literal[1] = 1
+    detector: Literal["mmse", "zf", "ml"] = "mmse"
+    passes: Literal[1, 2] = 1
     bound: Annotated[float, Meta(ge=0, le=1e6)] | Literal["auto", "varying"] = "auto"
     noise_probability: Annotated[float, Meta(ge=1e-9, le=0.999)] = 0.003
     alpha: Annotated[float, Meta(ge=0, le=1000)] = 1.5

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from sdrwsn._errors import InputError
-from sdrwsn.blocks.receive import Deframer, DetectorBlock
+from sdrwsn.blocks.deframer import Deframer
+from sdrwsn.blocks.receive import DetectorBlock
 from sdrwsn.blocks.stacker import SlotStacker
 from sdrwsn.blocks.synchroniser import Synchroniser
 from sdrwsn.blocks.transmit import BurstStream, Framer, Modulator, PacketSource, PulseShaper
