@@ -41,13 +41,13 @@ class Pulse:
 
     def shape(self, symbols: Array) -> Array:
         """The waveform of `symbols`, tails included: symbol k peaks at `delay + k * sps`."""
-        step = self.samples_per_symbol
-        waveform = np.zeros((len(symbols) - 1) * step + len(self.taps), np.complex64)
-        for phase in range(step):
-            taps = self.taps[phase::step]
-            waveform.real[phase::step] = np.convolve(symbols.real, taps)
-            waveform.imag[phase::step] = np.convolve(symbols.imag, taps)
-        return waveform
+        span = self.span
+        rows = np.zeros((2 + -(-len(symbols) // span), span), np.complex64)
+        rows.reshape(-1)[span : span + len(symbols)] = symbols
+        # One matrix product is several times faster than a convolution for each phase.
+        windows = np.concatenate((rows[:-1], rows[1:]), axis=1).view(np.float32)
+        waveform = (windows @ self._shaping_matrix).view(np.complex64).reshape(-1)
+        return waveform[: (len(symbols) - 1) * self.samples_per_symbol + len(self.taps)]
 
     def slope(self, symbols: Array) -> Array:
         """How the matched filter's output for `symbols` (n, m) changes per sample of lateness."""
@@ -62,6 +62,14 @@ class Pulse:
         centre = len(response) // 2
         columns = [np.convolve(column, response)[centre:][: len(symbols)] for column in symbols.T]
         return np.stack(columns, axis=1)
+
+    @cached_property
+    def _shaping_matrix(self) -> Array:
+        """From two spans of symbols to the samples of the later span, with I and Q interleaved."""
+        step = self.samples_per_symbol
+        tap = np.arange(self.span * step) - step * np.arange(-self.span, self.span)[:, None]
+        weights = np.where((tap >= 0) & (tap < len(self.taps)), self.taps.take(tap, mode="clip"), 0)
+        return np.kron(weights, np.eye(2)).astype(np.float32)
 
     def _at(self, offset_samples: Array, *, cut: bool = True) -> Array:
         step = self.samples_per_symbol
