@@ -114,8 +114,17 @@ def detection_port(layout: Layout) -> Port:
 
 
 def received_port(layout: Layout) -> Port:
-    extra = [("symbols", np.complex64, (layout.data_symbols,)), ("time", float), ("cfo", float)]
-    return Port([*extra, ("intact", bool), *_packet_fields(layout)])
+    return Port(
+        [
+            ("symbols", np.complex64, (layout.data_symbols,)),
+            ("llr", np.float32, (layout.data_bits,)),
+            ("time", float),
+            ("cfo", float),
+            ("intact", bool),
+            *_packet_fields(layout),
+            ("field", np.uint8, (-(-layout.field_bits // 8),)),
+        ]
+    )
 
 
 def payload_of(record: Record) -> bytes:

@@ -17,8 +17,9 @@ from sdrwsn.blocks.records import (
     payload_of,
     symbols_port,
 )
+from sdrwsn.phy.framing import air_bits
 from sdrwsn.phy.layout import Layout
-from sdrwsn.phy.packet import Packet, pack
+from sdrwsn.phy.packet import Packet, build_field
 from sdrwsn.phy.qpsk import qpsk_modulate
 from sdrwsn.stream.block import Block, Source
 from sdrwsn.stream.chunk import Chunk, Port
@@ -70,15 +71,16 @@ class PacketSource(Source):
 
 
 class Framer(RecordBlock):
-    """Packets to the scrambled bits of a data field: header, payload and CRC-32."""
+    """Packets to the bits on the air: header, payload and CRC-32, scrambled and perhaps coded."""
 
     def __init__(self, layout: Layout) -> None:
         self.input, self.output = packet_port(layout), bits_port(layout)
-        self._num_bits = layout.data_bits
+        self._layout = layout
 
     def _handle(self, record: Record, index: int) -> Iterator[Array]:
-        source, sequence, last = (record[name].item() for name in ("source", "sequence", "last"))
-        yield pack(Packet(source, sequence, payload_of(record), last), self._num_bits)[None]
+        source, sequence = int(record["source"]), int(record["sequence"])
+        packet = Packet(source, sequence, payload_of(record), bool(record["last"]))
+        yield air_bits(self._layout, build_field(packet, self._layout.field_bits), source)[None]
 
 
 class Modulator(Block):

@@ -61,6 +61,7 @@ class Flowgraph:
             beacon=_BEACON_SYMBOLS if network.sync == "beacon" else 0,
             relay_delay_cycles=network.relay_delay_cycles,
             pulse=Pulse(frame.samples_per_symbol, frame.rolloff),
+            coded=frame.code == "convolutional",
         )
 
     def __eq__(self, other: object) -> bool:

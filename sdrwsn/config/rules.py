@@ -7,6 +7,7 @@ from sdrwsn._errors import InputError, InputWarning
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.keys import suggestion
 from sdrwsn.config.topology import selects
+from sdrwsn.phy.coding import TAIL_BITS
 from sdrwsn.phy.packet import OVERHEAD_BYTES
 from sdrwsn.radio.profiles import EMULATOR, device_arguments
 
@@ -41,9 +42,12 @@ def _sizes(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
     if num_nodes > _MAX_NODES:
         yield f"network.relays makes {num_nodes} nodes in all; the limit is {_MAX_NODES}"
     if layout.payload_bytes < 1:
+        least_bits = 8 * (OVERHEAD_BYTES + 1)
+        least_symbols = least_bits + TAIL_BITS if layout.coded else least_bits // 2
+        coding = f' with frame.code = "{flowgraph.frame.code}"' if layout.coded else ""
         yield (
             f"frame.symbols ({layout.symbols}) must exceed frame.training ({layout.training}) by "
-            f"at least {4 * (OVERHEAD_BYTES + 1)}, to hold the header, the CRC and a payload"
+            f"at least {least_symbols}, to hold the header, the CRC and a payload{coding}"
         )
     if layout.training < 2 * layout.num_sources + 4:
         yield (

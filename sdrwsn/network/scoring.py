@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sdrwsn._types import Array
 from sdrwsn.blocks.records import Record, payload_of
 from sdrwsn.network.result import SourceResult
 from sdrwsn.nodes.payload import Payload
+from sdrwsn.phy.framing import air_bits
 from sdrwsn.phy.layout import Layout
-from sdrwsn.phy.packet import Packet, pack
-from sdrwsn.phy.qpsk import qpsk_demodulate, qpsk_modulate
+from sdrwsn.phy.packet import Packet, build_field
+from sdrwsn.phy.qpsk import qpsk_modulate
 
 _FIRST_FRAME_SEARCH = 64
 _LOST_RUNS_KEPT = 4096
@@ -75,21 +75,21 @@ class SourceScore:
 
     def add(self, record: Record) -> bool:
         """Count a received packet. True if it is to be delivered: intact, and not a repeat."""
-        bits, sequence = qpsk_demodulate(record["symbols"]), int(record["sequence"])
+        field, sequence = record["field"].tobytes(), int(record["sequence"])
         intact = bool(record["intact"])
         window = math.inf if self._payload else _REPEAT_WINDOW
         if intact and 0 <= self._last_delivered - sequence < window:
             return False
         if self._payload is None:
-            self._count(record, bits, bits)
+            self._count(record, field, field)
         elif intact and sequence >= self._payload.num_frames:
             return False
-        elif (placed := sequence if intact else self._place(record, bits)) is not None:
-            expected = self._expected_bits(placed)
-            if intact and (bits != expected)[: len(bits) // 8 * 8].any():
+        elif (placed := sequence if intact else self._place(record)) is not None:
+            expected, whole_bytes = self._expected_field(placed), self._layout.field_bits // 8
+            if intact and field[:whole_bytes] != expected[:whole_bytes]:
                 self.corrupt_payloads += 1
             if placed > self._last_scored:
-                self._count(record, bits, expected)
+                self._count(record, field, expected)
                 self._first_due = min(self._first_due, placed)
                 self._last_scored = placed
             if intact or not self._anchored:
@@ -110,10 +110,9 @@ class SourceScore:
         if self._payload:
             stop = max(min(num_frames, self._payload.num_frames), self._last_scored + 1)
             frames_sent = max(0, stop - self._first_due)
-            bits = frames_sent * self._layout.data_bits
-            errors = (
-                self.bit_errors + (frames_sent - self.frames_detected) * self._layout.data_symbols
-            )
+            bits = frames_sent * self._layout.field_bits
+            missed_bits = (frames_sent - self.frames_detected) * self._layout.field_bits
+            errors = self.bit_errors + missed_bits // 2
         count = self.frames_detected
         return SourceResult(
             name=name,
@@ -128,17 +127,18 @@ class SourceScore:
             payload_sha256=self._hash.hexdigest(),
         )
 
-    def _count(self, record: Record, bits: Array, expected: Array) -> None:
+    def _count(self, record: Record, field: bytes, expected: bytes) -> None:
         self.frames_detected += 1
-        self.bits_checked += len(bits) * bool(self._payload)
-        self.bit_errors += int(np.count_nonzero(bits != expected))
-        error = record["symbols"] - qpsk_modulate(expected)
+        self.bits_checked += self._layout.field_bits * bool(self._payload)
+        if field != expected:
+            self.bit_errors += (int.from_bytes(field) ^ int.from_bytes(expected)).bit_count()
+        error = record["symbols"] - qpsk_modulate(air_bits(self._layout, expected, self._source))
         sinr_db = -10 * math.log10(float(np.vdot(error, error).real) / len(error) + 1e-30)
         self._sinr_db_sum += sinr_db
         self.recent_sinr_db = 0.9 * (self.recent_sinr_db or sinr_db) + 0.1 * sinr_db
         self._cfo_sum += float(record["cfo"])
 
-    def _place(self, record: Record, bits: Array) -> int | None:
+    def _place(self, record: Record) -> int | None:
         """The sequence number of a damaged frame, or None if it is no frame that was sent."""
         assert self._payload
         cycles = (float(record["time"]) - self._anchor_time) / self._layout.cycle_samples
@@ -146,15 +146,18 @@ class SourceScore:
         candidates = {due, int(record["sequence"])}
         if not self._anchored:
             candidates.update(range(min(due + 8, _FIRST_FRAME_SEARCH)))
-        errors = {
-            sequence: int(np.count_nonzero(bits != self._expected_bits(sequence)))
-            for sequence in sorted(candidates)
-            if self._last_scored < sequence < self._payload.num_frames
-        }
-        if not errors:
+        possible = sorted(n for n in candidates if self._last_scored < n < self._payload.num_frames)
+        by_time = self._anchored and due in possible
+        if not possible:
             return None
+        if by_time and len(possible) == 1:
+            return due
+        # The bits on the air still resemble those sent when a decoder's output no longer does.
+        bits, errors = record["llr"] < 0, {}
+        for sequence in possible:
+            sent = air_bits(self._layout, self._expected_field(sequence), self._source)
+            errors[sequence] = int(np.count_nonzero(bits != sent))
         best = min(errors, key=errors.__getitem__)
-        by_time = self._anchored and due in errors
         # Five standard deviations of a guess: choosing the luckiest would flatter the BER.
         margin = 2.5 * math.sqrt(len(bits))
         if errors[best] < (errors[due] if by_time else len(bits) / 2) - margin:
@@ -162,8 +165,8 @@ class SourceScore:
             return best
         return due if by_time else None
 
-    def _expected_bits(self, sequence: int) -> Array:
+    def _expected_field(self, sequence: int) -> bytes:
         assert self._payload
         last = sequence == self._payload.num_frames - 1
         packet = Packet(self._source, sequence, self._payload.frame(sequence), last)
-        return pack(packet, self._layout.data_bits)
+        return build_field(packet, self._layout.field_bits)

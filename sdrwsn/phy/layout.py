@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sdrwsn._types import Array
+from sdrwsn.phy.coding import TAIL_BITS
 from sdrwsn.phy.packet import payload_capacity, sequence_bits
 from sdrwsn.phy.pulse import Pulse
 from sdrwsn.phy.qpsk import qpsk_modulate
@@ -33,6 +34,7 @@ class Layout:
     beacon: int = 0
     relay_delay_cycles: int = 4
     pulse: Pulse = field(default_factory=Pulse)
+    coded: bool = False
 
     @property
     def transmitters(self) -> tuple[int, ...]:
@@ -54,11 +56,17 @@ class Layout:
 
     @property
     def data_bits(self) -> int:
+        """The bits that the data symbols carry on the air."""
         return 2 * self.data_symbols
+
+    @cached_property
+    def field_bits(self) -> int:
+        """The bits of the data field (header, payload and CRC), before any coding."""
+        return self.data_symbols - TAIL_BITS if self.coded else self.data_bits
 
     @property
     def payload_bytes(self) -> int:
-        return payload_capacity(self.data_bits)
+        return payload_capacity(self.field_bits)
 
     @property
     def preamble_index(self) -> int:

@@ -12,6 +12,7 @@ from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 
 _HEADER = struct.Struct(">BIH")  # source, sequence, last-frame bit and length
+_HEADER_TYPE = np.dtype([("source", "u1"), ("sequence", ">u4"), ("length", ">u2")])
 _LAST = 0x8000
 _CRC_BYTES = 4
 OVERHEAD_BYTES = _HEADER.size + _CRC_BYTES
@@ -24,37 +25,70 @@ class Packet(NamedTuple):
     last: bool = False
 
 
+class Unpacked(NamedTuple):
+    """What some data fields hold, with a row for each. Payloads are zero past their length."""
+
+    field: Array
+    intact: Array
+    sequence: Array
+    last: Array
+    length: Array
+    payload: Array
+
+
 def payload_capacity(num_bits: int) -> int:
     """Payload bytes that fit a data field of `num_bits`."""
     return num_bits // 8 - OVERHEAD_BYTES
 
 
-def pack(packet: Packet, num_bits: int) -> Array:
-    """The scrambled bits of a data field."""
+def build_field(packet: Packet, num_bits: int) -> bytes:
+    """A data field before scrambling, with zeros to fill its last byte."""
     capacity = payload_capacity(num_bits)
     if len(packet.payload) > capacity:
         raise InputError(f"a frame holds {capacity} payload bytes, not {len(packet.payload)}")
     length = len(packet.payload) | (_LAST if packet.last else 0)
     body = _HEADER.pack(packet.source, packet.sequence % 2**32, length)
     body += packet.payload.ljust(capacity, b"\0")
-    body += zlib.crc32(body).to_bytes(_CRC_BYTES, "big")
-    bits = np.unpackbits(np.frombuffer(body, np.uint8), count=num_bits)
-    return bits ^ _scrambler(packet.source, num_bits)
+    return body + zlib.crc32(body).to_bytes(_CRC_BYTES, "big") + bytes(num_bits % 8 > 0)
 
 
-def unpack(bits: Array, source: int) -> tuple[Packet, bool]:
-    """The packet in the `bits` heard from `source`, and whether it is intact."""
-    body = np.packbits(bits ^ _scrambler(source, len(bits))).tobytes()[: len(bits) // 8]
-    sender, sequence, length = _HEADER.unpack_from(body)
-    intact = zlib.crc32(body[:-_CRC_BYTES]) == int.from_bytes(body[-_CRC_BYTES:], "big")
-    payload = body[_HEADER.size : -_CRC_BYTES][: length & ~_LAST]
-    return Packet(source, sequence, payload, bool(length & _LAST)), intact and sender == source
+def scramble(field: bytes, source: int, num_bits: int) -> Array:
+    """The first `num_bits` bits of `field`, as `source` scrambles them."""
+    scrambled = np.frombuffer(field, np.uint8) ^ _scrambler(source, num_bits)
+    return np.unpackbits(scrambled, count=num_bits)
+
+
+def unpack(bits: Array, sources: Array) -> Unpacked:
+    """Read the scrambled `bits` (frames, bits), each row of which was heard from its source."""
+    num_bits = bits.shape[1]
+    fields = np.packbits(bits, axis=1)
+    fields ^= _scramblers(int(sources.max(initial=0)) + 1, num_bits)[sources]
+    crc_start = num_bits // 8 - _CRC_BYTES
+    headers = fields[:, : _HEADER.size].view(_HEADER_TYPE)[:, 0]
+    stated_crcs = fields[:, crc_start : crc_start + _CRC_BYTES].view(">u4")[:, 0]
+    crcs = np.fromiter(map(zlib.crc32, fields[:, :crc_start]), np.uint32, len(fields))
+    capacity = payload_capacity(num_bits)
+    lengths = np.minimum(headers["length"] & (_LAST - 1), capacity)
+    used = np.arange(capacity, dtype=np.uint16) < lengths[:, None]
+    return Unpacked(
+        field=fields,
+        intact=(crcs == stated_crcs) & (headers["source"] == sources),
+        sequence=headers["sequence"],
+        last=headers["length"] >= _LAST,
+        length=lengths,
+        payload=fields[:, _HEADER.size : crc_start] * used,
+    )
 
 
 @lru_cache(maxsize=64)
 def _scrambler(source: int, num_bits: int) -> Array:
     # One per source, so that sources sending the same file still send independent symbols.
-    return sequence_bits(f"scrambler/{source}", num_bits)
+    return np.packbits(sequence_bits(f"scrambler/{source}", num_bits))
+
+
+@lru_cache(maxsize=64)
+def _scramblers(num_sources: int, num_bits: int) -> Array:
+    return np.stack([_scrambler(source, num_bits) for source in range(num_sources)])
 
 
 def sequence_bits(label: str, num_bits: int) -> Array:

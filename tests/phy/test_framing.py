@@ -6,12 +6,16 @@ import pytest
 from hypothesis import given, strategies as st
 
 from sdrwsn import Pulse, load_flowgraph, qpsk_demodulate, qpsk_modulate
-from sdrwsn.phy.packet import Packet, pack, unpack
+from sdrwsn.phy.packet import Packet, build_field, scramble, unpack
 from sdrwsn.phy.polyphase import interpolator, phasor
 
 packets = st.builds(
     Packet, st.integers(0, 15), st.integers(0, 2**32 - 1), st.binary(max_size=20), st.booleans()
 )
+
+
+def pack(packet, num_bits):
+    return scramble(build_field(packet, num_bits), packet.source, num_bits)
 
 
 def shake_bits(label, count):
@@ -44,10 +48,13 @@ def test_known_sequences_are_as_the_manual_says():
 @given(packets, st.integers(124, 200), st.integers(0, 247))
 def test_packets_survive_and_any_flipped_bit_is_caught(packet, num_symbols, flipped):
     bits = pack(packet, 2 * num_symbols)
-    assert unpack(bits, packet.source) == (packet, True)
-    assert not unpack(bits, (packet.source + 1) % 16)[1]
-    bits[flipped] ^= 1
-    assert not unpack(bits, packet.source)[1]
+    damaged = bits.copy()
+    damaged[flipped] ^= 1
+    sources = np.array([packet.source, (packet.source + 1) % 16, packet.source])
+    found = unpack(np.stack([bits, bits, damaged]), sources)
+    assert found.intact.tolist() == [True, False, False]
+    payload = found.payload[0, : found.length[0]].tobytes()
+    assert Packet(packet.source, found.sequence[0], payload, found.last[0]) == packet
 
 
 def test_a_payload_of_zeros_is_sent_as_balanced_bits():

@@ -1,20 +1,27 @@
 """Counting one batch of frames, at either level."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from sdrwsn.blocks.records import frame_port, one_record
+from sdrwsn.blocks.deframer import Deframer
+from sdrwsn.blocks.records import frame_port
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.emulator.truth import Truth
 from sdrwsn.experiments.sweep.batch import Counts
 from sdrwsn.experiments.sweep.symbol_air import SymbolAir
 from sdrwsn.network.running import run
+from sdrwsn.network.scoring import SourceScore
 from sdrwsn.nodes.destination import Detector
-from sdrwsn.nodes.payload import open_payloads
-from sdrwsn.phy.packet import Packet, pack, unpack
-from sdrwsn.phy.qpsk import qpsk_demodulate, qpsk_modulate
+from sdrwsn.nodes.payload import Payload, open_payloads
+from sdrwsn.phy.framing import air_bits
+from sdrwsn.phy.packet import Packet, build_field
+from sdrwsn.phy.qpsk import qpsk_modulate
+from sdrwsn.stream.block import Chain
 from sdrwsn.stream.chunk import Chunk
 
+_CHUNK_BYTES = 2**20
 # Found once: the search takes longer than a short batch.
 _THREAD_POOLS = ThreadpoolController()
 
@@ -36,38 +43,54 @@ def count_waveform(flowgraph: Flowgraph, frames: int, seed: int) -> Counts:
 
 
 def count_symbols(flowgraph: Flowgraph, frames: int, seed: int) -> Counts:
-    """As `count_waveform`, with the same packets, channels and `Detector`."""
+    """As `count_waveform`, with the same packets, channels, `Detector`, `Deframer` and scoring."""
     derived, layout = Derived(flowgraph), flowgraph.layout
-    air, detector = SymbolAir(derived, seed), Detector(flowgraph, _truth=Truth(derived, seed))
-    payloads, port = open_payloads(flowgraph, seed, frames), frame_port(layout)
-    sent = frames * layout.num_sources
-    detected = intact = errors = offered = updates = 0
+    detector = Chain(Detector(flowgraph, _truth=Truth(derived, seed)))
+    deframer, payloads = Deframer(layout), open_payloads(flowgraph, seed, frames)
+    first_time = layout.burst_start(derived.first_cycle, 0)
+    scores = [
+        SourceScore(layout, source, payload, first_time, punctual=True)
+        for source, payload in enumerate(payloads)
+    ]
+    offered = updates = 0
     with _THREAD_POOLS.limit(limits=1):
-        for frame in range(frames):
-            packets = (
-                Packet(source, frame, payload.frame(frame), frame == frames - 1)
-                for source, payload in enumerate(payloads)
-            )
-            bits = np.stack([pack(packet, layout.data_bits) for packet in packets])
-            start = layout.burst_start(derived.first_cycle + frame, 0)
-            branches = air.carry(np.hstack([layout.known_symbols.T, qpsk_modulate(bits)]), start)
-            record = one_record(port, symbols=branches.T, time=start)
-            for chunk in detector.process(Chunk(record, frame)):
-                detection = chunk.data[0]
-                offered += layout.data_symbols
-                updates += int(np.count_nonzero(detection["updated"]))
-                for source in np.flatnonzero(detection["heard"]).tolist():
-                    decided = qpsk_demodulate(detection["symbols"][source])
-                    detected += 1
-                    intact += unpack(decided, source)[1]
-                    errors += int(np.count_nonzero(decided != bits[source]))
+        for detections in detector.stream(_frames_heard(derived, payloads, frames, seed)):
+            offered += len(detections) * layout.data_symbols
+            updates += int(np.count_nonzero(detections.data["updated"]))
+            for packets in deframer.process(detections):
+                for packet in packets.data:
+                    scores[packet["source"]].add(packet)
+    results = [
+        score.result(name, derived.symbol_rate_hz, frames)
+        for name, score in zip(derived.topology.groups["source"], scores, strict=True)
+    ]
     return Counts(
         frames=frames,
-        frames_sent=sent,
-        frames_detected=detected,
-        frames_ok=intact,
-        bits=sent * layout.data_bits,
-        bit_errors=errors + (sent - detected) * layout.data_bits // 2,
+        frames_sent=frames * layout.num_sources,
+        frames_detected=sum(result.frames_detected for result in results),
+        frames_ok=sum(result.frames_ok for result in results),
+        bits=sum(result.bits or 0 for result in results),
+        bit_errors=sum(result.bit_errors or 0 for result in results),
         symbols_offered=offered,
         updates=updates,
     )
+
+
+def _frames_heard(
+    derived: Derived, payloads: Sequence[Payload], num_frames: int, seed: int
+) -> Iterator[Chunk]:
+    layout, air = derived.flowgraph.layout, SymbolAir(derived, seed)
+    port = frame_port(layout)
+    chunk_frames = max(1, _CHUNK_BYTES // port.dtype.itemsize)
+    for first in range(0, num_frames, chunk_frames):
+        records = port.empty(min(chunk_frames, num_frames - first))
+        for sequence, record in enumerate(records, first):
+            bits = []
+            for source, payload in enumerate(payloads):
+                last = sequence == num_frames - 1
+                packet = Packet(source, sequence, payload.frame(sequence), last)
+                bits.append(air_bits(layout, build_field(packet, layout.field_bits), source))
+            record["time"] = start = layout.burst_start(derived.first_cycle + sequence, 0)
+            sent = np.hstack([layout.known_symbols.T, qpsk_modulate(bits)])
+            record["symbols"] = air.carry(sent, start).T
+        yield Chunk(records, first)

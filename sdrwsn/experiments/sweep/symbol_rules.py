@@ -12,7 +12,7 @@ from sdrwsn.experiments.sweep.grid import Grid
 _HONOURED = {
     "network": {"sources", "relays", "destinations", "relay_gain", "relay_delay_cycles"}
     | {"separate_destinations"},
-    "frame": {"symbols", "training", "preamble", "samples_per_symbol"},
+    "frame": {"symbols", "training", "preamble", "samples_per_symbol", "code"},
     "channel": {"snr_db", "fading", "doppler", "source_cfo", "links"}
     | {"trace", "trace_rate_hz", "trace_from", "trace_to"},
     "radio": {"sample_rate_hz", "off_cycles"},
