@@ -17,7 +17,7 @@ from sdrwsn.experiments.sweep.outputs import replace_file
 from sdrwsn.experiments.sweep.plan import value_text
 from sdrwsn.experiments.sweep.result import PointResult, SweepResult
 from sdrwsn.report.plots import check_plot_path
-from sdrwsn.report.sweep_summary import printable, title
+from sdrwsn.report.sweep_summary import one_line, title
 
 _MEASURES = {
     "ber": "bit error rate",
@@ -172,5 +172,5 @@ def _setting(point: PointResult, key: str) -> str:
 
 def _short(value: Any, length: int = _LABEL_CHARACTERS) -> str:
     """Both ends are kept, since long values tend to differ at one of them."""
-    text, half = printable(value), length // 2
+    text, half = one_line(value), length // 2
     return text if len(text) <= length else f"{text[: half - 1]}…{text[-half:]}"

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from sdrwsn._text import printable
 from sdrwsn.experiments.sweep.intervals import CONFIDENCE
 from sdrwsn.experiments.sweep.plan import value_text
 from sdrwsn.experiments.sweep.result import PointResult, SweepResult
@@ -9,7 +10,7 @@ from sdrwsn.experiments.sweep.result import PointResult, SweepResult
 
 def sweep_summary(result: SweepResult) -> str:
     headings = ["BER", f"{CONFIDENCE:.0%} interval", "FER", "Updates", "Frames"]
-    rows = [[*map(printable, result.points[0].settings), *headings], *map(_row, result.points)]
+    rows = [[*map(one_line, result.points[0].settings), *headings], *map(_row, result.points)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
     short = [bool(result.precision) and not point.precise for point in result.points]
@@ -20,12 +21,12 @@ def sweep_summary(result: SweepResult) -> str:
 
 
 def title(result: SweepResult) -> str:
-    return f"{printable(result.flowgraph)}, {result.level} level, seed {result.seed}"
+    return f"{one_line(result.flowgraph)}, {result.level} level, seed {result.seed}"
 
 
-def printable(value: Any) -> str:
-    """A user's value, with any control characters spelt out."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in value_text(value))
+def one_line(value: Any) -> str:
+    """A user's value, with control characters spelt out, newlines among them."""
+    return printable(value_text(value).replace("\n", r"\n"))
 
 
 def _row(point: PointResult) -> list[str]:
@@ -33,7 +34,7 @@ def _row(point: PointResult) -> list[str]:
         return f"{value:.2e}" if value else "0"
 
     return [
-        *map(printable, point.settings.values()),
+        *map(one_line, point.settings.values()),
         rate(point.ber),
         f"{rate(point.ber_low)} to {rate(point.ber_high)}",
         rate(point.fer),

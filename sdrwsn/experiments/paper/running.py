@@ -1,16 +1,15 @@
 """All of the paper's experiments, in order."""
 
-import os
 from collections.abc import Callable
 
 from sdrwsn._checks import check_count
+from sdrwsn.experiments.cores import MAX_WORKERS, usable_cores
 from sdrwsn.experiments.paper import analysis, ber, complexity, convergence, doppler, readings, snr
 from sdrwsn.experiments.paper.model import Setup
 from sdrwsn.experiments.paper.results import Results, Section
 from sdrwsn.experiments.paper.workers import Workers
 
 QUICK_SHARE = 1 / 16
-_MAX_WORKERS = 1024
 _EXPERIMENTS: dict[str, Callable[[Workers], Section]] = {
     "figure 4 and CPU time": complexity.complexity,
     "figures 5 and 7": convergence.sm_nlms_convergence,
@@ -43,15 +42,11 @@ def run_paper(
 ) -> Results:
     """Apart from the measured CPU times, the results depend on `seed` and `quick` alone."""
     check_count("--seed", seed, 0, 2**63 - 1)
-    count = _num_cores() if num_workers is None else num_workers
-    check_count("--workers", count, 1, _MAX_WORKERS)
+    count = usable_cores() if num_workers is None else num_workers
+    check_count("--workers", count, 1, MAX_WORKERS)
     sections = []
     with Workers(seed, QUICK_SHARE if quick else 1.0, count) as workers:
         for step, (name, experiment) in enumerate(_EXPERIMENTS.items(), 1):
             announce(f"{step}/{len(_EXPERIMENTS)} {name}")
             sections.append(experiment(workers))
     return Results(seed, quick, _MODEL, sections)
-
-
-def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

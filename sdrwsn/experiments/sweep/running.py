@@ -9,6 +9,7 @@ from typing import Any
 from sdrwsn._checks import check_count, check_number
 from sdrwsn._errors import InputError, RunError
 from sdrwsn.config.loading import FlowgraphLike
+from sdrwsn.experiments.cores import MAX_WORKERS, usable_cores
 from sdrwsn.experiments.sweep.cluster import Cluster
 from sdrwsn.experiments.sweep.grid import check_grid
 from sdrwsn.experiments.sweep.journal import Journal, open_journal
@@ -17,11 +18,9 @@ from sdrwsn.experiments.sweep.plan import Plan, describe, make_plan
 from sdrwsn.experiments.sweep.result import SweepResult
 from sdrwsn.experiments.sweep.schedule import Schedule, SweepProgress
 from sdrwsn.experiments.sweep.workers import (
-    MAX_WORKERS,
     ChildProcesses,
     ThisProcess,
     Workers,
-    usable_cores,
 )
 from sdrwsn.nodes.payload import MAX_FRAMES
 

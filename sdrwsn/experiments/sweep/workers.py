@@ -19,8 +19,6 @@ import msgspec
 from sdrwsn._errors import RunError
 from sdrwsn.experiments.sweep.batch import BatchId, Counts, Orders, answer, carry_out, read_answer
 
-MAX_WORKERS = 1024
-
 
 class Workers(ABC):
     @abstractmethod
@@ -36,12 +34,6 @@ class Workers(ABC):
     @abstractmethod
     def close(self) -> None:
         """Abandon whatever is unfinished."""
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class ThisProcess(Workers):

@@ -1,0 +1,11 @@
+"""How many workers this machine can keep busy."""
+
+import os
+
+MAX_WORKERS = 1024
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
