@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 
-_POINTS = (np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / np.sqrt(2)).astype(np.complex64)
+_LEVEL = np.float32(np.sqrt(0.5))
 
 
 def qpsk_modulate(bits: ArrayLike) -> Array:
@@ -18,8 +18,10 @@ def qpsk_modulate(bits: ArrayLike) -> Array:
     ones = np.asarray(bits) != 0
     if ones.ndim == 0 or ones.shape[-1] % 2:
         raise InputError(f"bits must come in pairs along the last axis, not in shape {ones.shape}")
-    pairs = ones.view(np.uint8)
-    return _POINTS.take(2 * pairs[..., 0::2] + pairs[..., 1::2])
+    parts = ones.astype(np.float32, order="C")
+    parts *= -2 * _LEVEL
+    parts += _LEVEL
+    return parts.view(np.complex64)
 
 
 def qpsk_demodulate(symbols: ArrayLike) -> Array:
