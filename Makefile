@@ -1,12 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OUTER_KERNELS := sdrwsn/detection/kernels/frames.py sdrwsn/detection/kernels/tracking.py
 
 .PHONY: demo test test-testbed lint clean
 
-demo: .venv/.installed sdrwsn/detection/kernels.py
+demo: .venv/.installed $(OUTER_KERNELS)
 	$(BIN)/sdrwsn run three-hop
 
-test: .venv/.dev-installed sdrwsn/detection/kernels.py
+test: .venv/.dev-installed $(OUTER_KERNELS)
 	$(BIN)/pytest -n 2 --dist worksteal -m "not testbed"
 
 # Deploys over SSH to network namespaces, so it needs root.
@@ -35,6 +36,6 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.installed
 
-# Numba's cache notices changes to a kernel's own file only, and these kernels call those.
-sdrwsn/detection/kernels.py: sdrwsn/estimation/kernels.py
-	touch $@
+# Numba's cache notices changes to a kernel's own file only, and these call kernels in others.
+$(OUTER_KERNELS): $(filter-out $(OUTER_KERNELS),$(wildcard sdrwsn/detection/kernels/*.py)) $(wildcard sdrwsn/estimation/*kernel*.py)
+	touch $(OUTER_KERNELS)

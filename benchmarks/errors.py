@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 import sdrwsn
 
 AT_4_DB = {"channel.snr_db": 4}
+BEST = {"receiver.detector": "ml", "receiver.passes": 2}
 BURST = {"network.sync": "burst", "nodes.source.exact_ppm": 25, "nodes.destination.exact_ppm": -25}
 RUNS = {
     "beacon sync": ("three-hop", 10_000, AT_4_DB | {"network.sync": "beacon", "radio.ppm": 2.5}),
@@ -17,6 +18,8 @@ RUNS = {
     "perfect": ("three-hop", 2000, AT_4_DB | {"receiver.estimator": "perfect"}),
     "beacon": ("three-hop", 2000, AT_4_DB),
     "sm-nlms": ("three-hop", 2000, AT_4_DB | {"receiver.estimator": "sm-nlms"}),
+    "ml, two passes": ("three-hop", 2000, AT_4_DB | BEST),
+    "coded": ("three-hop", 2000, AT_4_DB | BEST | {"frame.code": "convolutional"}),
     "source_cfo": ("three-hop", 2000, AT_4_DB | {"channel.source_cfo": 0.02}),
     "fading beacon": ("fading", 2000, {}),
     "fading sm-nlms": ("fading", 2000, {"receiver.estimator": "sm-nlms"}),
@@ -54,6 +57,8 @@ def checks(results):
     ]:
         yield f"{name}: BER", results[name].ber, 0, ber
         yield f"{name}: update rate", results[name].update_rate, 0, rate
+    yield "ml, two passes: BER", results["ml, two passes"].ber, 0, 1.8e-3
+    yield "coded: delivered", results["coded"].frames_ok / 4000, 0.95, 1
     yield "fading ls: BER", results["fading ls"].ber, results["fading beacon"].ber, 1
     yield "direct: loss, dB", loss_db(10, results["direct"].ber), -0.5, 0.5
 

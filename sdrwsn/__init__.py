@@ -17,7 +17,8 @@ _MODULES = {
     "blocks.relay": ("Amplifier", "Forwarder", "Limiter", "SlotGate"),
     "blocks.resample": ("Resampler",),
     "blocks.stacker": ("SlotStacker",),
-    "blocks.synchroniser": ("BurstGate", "Synchroniser"),
+    "blocks.burst_gate": ("BurstGate",),
+    "blocks.synchroniser": ("Synchroniser",),
     "blocks.taps": ("Tap",),
     "blocks.transmit": ("BurstStream", "Framer", "Modulator", "PacketSource", "PulseShaper"),
     "config.flowgraph": ("Flowgraph",),
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
         RunError as RunError,
     )
     from sdrwsn._version import __version__ as __version__
+    from sdrwsn.blocks.burst_gate import BurstGate as BurstGate
     from sdrwsn.blocks.deframer import Deframer as Deframer
     from sdrwsn.blocks.gnuradio import (
         GnuRadioSink as GnuRadioSink,
@@ -72,7 +74,7 @@ if TYPE_CHECKING:
     )
     from sdrwsn.blocks.resample import Resampler as Resampler
     from sdrwsn.blocks.stacker import SlotStacker as SlotStacker
-    from sdrwsn.blocks.synchroniser import BurstGate as BurstGate, Synchroniser as Synchroniser
+    from sdrwsn.blocks.synchroniser import Synchroniser as Synchroniser
     from sdrwsn.blocks.taps import Tap as Tap
     from sdrwsn.blocks.transmit import (
         BurstStream as BurstStream,

@@ -6,6 +6,7 @@ the test pattern, emulated channels) therefore comes from SHAKE-128 of a label.
 
 import hashlib
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,14 +19,18 @@ def draw_bytes(label: str, count: int) -> bytes:
 
 def draw_uniform(label: str, *shape: int) -> Array:
     """Uniform on the open interval (0, 1)."""
-    words = np.frombuffer(draw_bytes(label, 4 * math.prod(shape)), "<u4")
-    return ((words + 0.5) / 2**32).reshape(shape)
+    return _uniform(draw_bytes(label, 4 * math.prod(shape))).reshape(shape)
 
 
-def draw_complex_normal(label: str, *shape: int) -> Array:
-    """CN(0, 1), by the Box-Muller transform."""
-    radius, turns = draw_uniform(label, 2, *shape)
+def draw_complex_normals(labels: Sequence[str], count: int) -> Array:
+    """A row of `count` CN(0, 1) values for each label, by the Box-Muller transform."""
+    drawn = _uniform(b"".join(draw_bytes(label, 8 * count) for label in labels))
+    radius, turns = drawn.reshape(-1, 2, count).transpose(1, 0, 2)
     return np.sqrt(-np.log(radius)) * np.exp(2j * np.pi * turns)
+
+
+def _uniform(raw: bytes) -> Array:
+    return (np.frombuffer(raw, "<u4") + 0.5) / 2**32
 
 
 def noise_generator(label: str) -> np.random.Generator:

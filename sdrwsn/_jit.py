@@ -21,6 +21,12 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(**_OPTIONS)(function))
 
 
+def part(function: F) -> F:
+    """Called by kernels only. It is cached inside them, and compiles faster with no way in."""
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(**wrappers, **_OPTIONS)(function))
+
+
 def inlined(function: F) -> F:
     """Part of a kernel's inner loop, where a call would cost more than the work."""
     return cast(F, numba.njit(inline="always", **_OPTIONS)(function))

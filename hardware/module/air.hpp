@@ -29,6 +29,8 @@ public:
 
     // How far past the last sample received a burst must start, to be in time.
     virtual int64_t lead() const = 0;
+    // How many samples come at once.
+    virtual int64_t step() const = 0;
     // The air's own rate and centre frequency; zero where it takes the radio's.
     virtual double rate() const { return 0; }
     virtual double frequency() const { return 0; }

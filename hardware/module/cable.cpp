@@ -36,6 +36,7 @@ public:
     }
 
     int64_t lead() const override { return STEP_SAMPLES; }
+    int64_t step() const override { return STEP_SAMPLES; }
 
 private:
     const float gain_;

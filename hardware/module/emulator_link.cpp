@@ -91,7 +91,8 @@ public:
         if (!ended_) send(0, burst.time, burst.values);
     }
 
-    int64_t lead() const override { return step_ + FILTER_MARGIN_SAMPLES; }
+    int64_t lead() const override { return FILTER_MARGIN_SAMPLES; }
+    int64_t step() const override { return step_; }
     double rate() const override { return rate_; }
     double frequency() const override { return frequency_; }
 

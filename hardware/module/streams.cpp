@@ -238,11 +238,11 @@ int VirtualRadio::writeStream(
     if (!tx_.active || faults_.writeTimeout.now()) return SOAPY_SDR_TIMEOUT;
     if (faults_.emptyWrite.now()) return 0;
     // With no receiver running, it is the transmitter that moves time on.
-    while (!rx_.active && (!sampleZeroNs_ || outgoing_.end() > heardEnd_ + 3 * air_->lead())) {
+    while (!rx_.active && (!sampleZeroNs_ || outgoing_.end() > heardEnd_ + 3 * air_->step())) {
         if (!fetch(timeoutUs)) return SOAPY_SDR_TIMEOUT;
         discardUntil(heardEnd_);
     }
-    if (inBurst_ && outgoing_.end() > heardEnd_ + 3 * air_->lead() + 4 * LONGEST_PIECE_SAMPLES) {
+    if (inBurst_ && outgoing_.end() > heardEnd_ + 3 * air_->step() + 4 * LONGEST_PIECE_SAMPLES) {
         return SOAPY_SDR_TIMEOUT;  // The buffer is full.
     }
 

@@ -11,7 +11,7 @@ from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk
 
 # Means over a long run need only a sample of its bursts.
-_ALL_OF_FIRST, _THEN_ONE_IN = 64, 8
+_ALL_OF_FIRST, _THEN_ONE_IN = 48, 12
 
 
 class LinkMonitor(Block):

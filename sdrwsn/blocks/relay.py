@@ -8,18 +8,13 @@ import numpy as np
 
 from sdrwsn._checks import check_count, check_number
 from sdrwsn._types import Array
-from sdrwsn.blocks.records import Record, RecordBlock, burst_port, one_record
+from sdrwsn.blocks.records import burst_port
 from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import PILOT_GAP_SYMBOLS, Layout
 from sdrwsn.phy.polyphase import phasor
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.stream.chunk import Chunk, Port
-
-
-def _forwarded(layout: Layout) -> slice:
-    """The samples of a burst that a relay passes on: all that follows the pilots."""
-    return slice(layout.symbol_offset(layout.pilots + PILOT_GAP_SYMBOLS // 2) - 1, None)
 
 
 class SlotGate(Block):
@@ -39,25 +34,26 @@ class SlotGate(Block):
         self._cycle = self._count = 0
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
-        layout, buffer = self._layout, self._buffer
+        layout, buffer, bursts = self._layout, self._buffer, []
         buffer.append(chunk)
-        while True:
+        while buffer.origin is not None:
             start = layout.burst_start(self._cycle, self._hop)
             # Bursts that were never heard at all are skipped.
-            self._cycle += (buffer.next_sample(start) - start) // layout.cycle_samples
-            start = layout.burst_start(self._cycle, self._hop)
-            if buffer.origin is None or start + layout.burst_samples > buffer.end:
-                return
-            bursts = one_record(self.output, time=start)
-            if start >= buffer.origin and not buffer.is_damaged(start, layout.burst_samples):
-                bursts["samples"] = self._dc.remove(buffer.read(start, layout.burst_samples)).T
+            skipped = (buffer.next_sample(start) - start) // layout.cycle_samples
+            start += skipped * layout.cycle_samples
+            if start + layout.burst_samples > buffer.end:
+                break
+            whole = start >= buffer.origin and not buffer.is_damaged(start, layout.burst_samples)
+            samples = self._dc.remove(buffer.read(start, layout.burst_samples)).T if whole else 0
+            bursts.append((start, 0.0, samples))
             buffer.release(start + layout.burst_samples)
-            yield Chunk(bursts, self._count)
-            self._cycle += 1
-            self._count += 1
+            self._cycle += skipped + 1
+        if bursts:
+            self._count += len(bursts)
+            yield Chunk(np.array(bursts, self.output.dtype), self._count - len(bursts))
 
 
-class Amplifier(RecordBlock):
+class Amplifier(Block):
     """Scales bursts by `gain`, or with "auto" to the power of a source of that `amplitude`."""
 
     def __init__(
@@ -69,18 +65,20 @@ class Amplifier(RecordBlock):
         self._target_power = amplitude**2 / layout.pulse.samples_per_symbol
         self._measured = slice(layout.symbol_offset(layout.preamble_index), -layout.pulse.delay)
 
-    def _handle(self, record: Record, index: int) -> Iterator[Array]:
-        samples, gain = record["samples"], self._gain
-        if gain is None:
-            heard = samples[self._measured].astype(complex)
-            power = np.vdot(heard, heard).real / len(heard)
-            gain = math.sqrt(self._target_power / power) if power > 1e-60 else 0.0
-        yield one_record(
-            self.output, time=record["time"], cfo=record["cfo"], samples=samples * gain
-        )
+    def process(self, chunk: Chunk) -> Iterator[Chunk]:
+        if self._gain != 1:
+            chunk = chunk.with_data(chunk.data.copy())
+            for samples in chunk.data["samples"]:
+                samples *= self._automatic_gain(samples) if self._gain is None else self._gain
+        yield chunk
+
+    def _automatic_gain(self, samples: Array) -> float:
+        heard = samples[self._measured].astype(complex)
+        power = np.vdot(heard, heard).real / len(heard)
+        return math.sqrt(self._target_power / power) if power > 1e-60 else 0.0
 
 
-class Forwarder(RecordBlock):
+class Forwarder(Block):
     """Moves bursts to the slot of `hop`, and swaps their pilots for this relay's own.
 
     `position` is the relay's place in its group, from 0.
@@ -95,17 +93,18 @@ class Forwarder(RecordBlock):
         check_number("amplitude", amplitude, 0, above=True)
         self._layout = layout
         self._pilots = layout.pulse.shape(amplitude * layout.pilot_symbols[hop][:, position])
+        self._first_forwarded = layout.symbol_offset(layout.pilots + PILOT_GAP_SYMBOLS // 2) - 1
 
-    def _handle(self, record: Record, index: int) -> Iterator[Array]:
-        layout, cfo = self._layout, float(record["cfo"])
-        bursts = one_record(self.output, time=record["time"] + layout.hop_delay_samples, cfo=cfo)
-        samples, kept = bursts["samples"][0], _forwarded(layout)
-        samples[kept] = record["samples"][kept]
+    def process(self, chunk: Chunk) -> Iterator[Chunk]:
+        bursts, step = chunk.data.copy(), self._layout.pulse.samples_per_symbol
+        bursts["time"] += self._layout.hop_delay_samples
+        heads = bursts["samples"][:, : len(self._pilots)]
+        heads[:, : self._first_forwarded] = 0
         # The offset heard is left in, since sending on the same oscillator undoes the relay's part
         # of it. The pilots join it, so that the whole burst is on one carrier.
-        turns = phasor(cfo / layout.pulse.samples_per_symbol, len(self._pilots)) if cfo else 1
-        samples[: len(self._pilots)] += self._pilots * turns
-        yield bursts
+        for head, cfo in zip(heads, bursts["cfo"].tolist(), strict=True):
+            head += self._pilots * phasor(cfo / step, len(head)) if cfo else self._pilots
+        yield chunk.with_data(bursts)
 
 
 class Limiter(Block):

@@ -12,13 +12,15 @@ from sdrwsn.phy.sync import Correlator, Peak
 from sdrwsn.stream.buffer import SampleBuffer
 
 _MAX_WORD_SYMBOLS = 256
-_SEARCH_SYMBOLS = 1536
+_SEARCH_SYMBOLS = 2048
 _GATE_SYMBOLS = 3
 # Noise passes the gate in about one slot in a million.
 _GATE_SURPRISE = 16.0
 _GRID_GAIN = 0.25
 _SURE_OF_HOP = 20.0
-_HOP_RECHECK_SLOTS = 47
+# Each is one less than a prime, so that the checks fall on every hop in turn.
+_RECHECK_SLOTS, _SOON_SLOTS = 210, 22
+_MEASURED_FIRST = 8
 
 
 class Slot(NamedTuple):
@@ -52,19 +54,60 @@ class SlotFinder:
         shorter = max(64, 8 * layout.num_sources, round(3 / max_cfo) if max_cfo else len(word))
         self._searcher = Correlator(word[:shorter], pulse, max_cfo=max_cfo)
         self._hop_words = [Correlator(p, pulse, max_cfo=max_cfo) for p in layout.pilot_symbols]
-        self._lead = layout.symbol_offset(layout.preamble_index)
-        self._margin = 8 * pulse.samples_per_symbol + 2 * pulse.matched_filter.reach
-        self._search_count = min(
-            layout.slot_samples // 2,
-            _SEARCH_SYMBOLS * pulse.samples_per_symbol - self._searcher.window(0, 0)[1],
+        self.lead = layout.symbol_offset(layout.preamble_index)
+        self.margin = 8 * pulse.samples_per_symbol + 2 * pulse.matched_filter.reach
+        # A relay must answer soon after a burst, but in a long silence larger steps are cheaper.
+        self._longest_search = (
+            _SEARCH_SYMBOLS * pulse.samples_per_symbol - self._searcher.window(0, 0)[1]
         )
+        self._search_count = self._first_search = min(
+            layout.slot_samples // 2, self._longest_search
+        )
+        self._longest_search = self._longest_search if on_grid else self._first_search
         self._hold_slots = layout.pipeline_samples // layout.slot_samples + 8 * layout.num_hops
-        self._dc = DcTracker(pulse.samples_per_symbol)
+        self.dc = DcTracker(pulse.samples_per_symbol)
         self._search_from = -math.inf
         self._expected: float | None = None
         self._misses = self._unchecked_slots = 0
         self._hop_evidence = np.zeros(layout.num_hops)
-        self._cfo = 0.0
+        self.cfo = 0.0
+        self.num_measurements = 0
+        self._offsets = np.full(layout.num_sources, np.nan)
+
+    @property
+    def sure_slots(self) -> int:
+        """How many slots a follower may take before this must measure one in full again."""
+        if self._expected is None or self._misses or not self._knows_hops:
+            return 0
+        if self.num_measurements < _MEASURED_FIRST:
+            return 0
+        # A source that has not been heard yet may start at any time, on any offset.
+        interval = _SOON_SLOTS if np.isnan(self._offsets).any() else _RECHECK_SLOTS
+        return max(0, interval - self._unchecked_slots)
+
+    @property
+    def next_hop(self) -> int:
+        return int(self._hop_evidence.argmax())
+
+    def words(self) -> tuple[Array, Array]:
+        return self._gate.turned_words(np.where(np.isnan(self._offsets), self.cfo, self._offsets))
+
+    def skip(self, count: int, expected: float, last_position: float) -> None:
+        """A follower has found the next `count` slots."""
+        self._expected, self._search_from = expected, last_position + self.margin
+        self._unchecked_slots += count
+        self._move_on(count)
+
+    @property
+    def _knows_hops(self) -> bool:
+        *others, best = sorted(self._hop_evidence.tolist())
+        return not others or best - others[-1] > _SURE_OF_HOP
+
+    def _move_on(self, slots: int) -> None:
+        if slots % len(self._hop_evidence):
+            self._hop_evidence = self._hop_evidence.take(
+                np.arange(len(self._hop_evidence)) - slots, mode="wrap"
+            )
 
     @property
     def position(self) -> float:
@@ -73,12 +116,12 @@ class SlotFinder:
 
     @property
     def needed_from(self) -> float:
-        return min(self._search_from, self.position) - self._lead - self._margin
+        return min(self._search_from, self.position) - self.lead - self.margin
 
     @property
     def needed_until(self) -> float:
         latest = self.position + self._search_count * self._searching
-        return latest - self._lead + self._layout.burst_samples + self._margin
+        return latest - self.lead + self._layout.burst_samples + self.margin
 
     def can_finish(self, buffer: SampleBuffer) -> bool:
         """Whether a whole burst could still lie in a stream that has ended."""
@@ -115,6 +158,7 @@ class SlotFinder:
         samples = buffer.read(start, length)[:, self._antennas]
         found = self._searcher.search(samples, first - start, self._search_count)
         self._search_from = first + self._search_count
+        self._search_count = self._first_search if found or self._expected else self._longest_search
         if found is None or self._last_symbol(start + found.time) >= buffer.end:
             return None
         peak = self._measure(self._gate, buffer, start + found.time)
@@ -127,7 +171,7 @@ class SlotFinder:
         slots = round((position - (self._expected or 0)) / slot_samples)
         on_old_grid = (
             self._expected is not None
-            and abs(position - self._expected - slots * slot_samples) < self._margin
+            and abs(position - self._expected - slots * slot_samples) < self.margin
         )
         self._hop_evidence = np.roll(self._hop_evidence, slots) * on_old_grid
         self._expected = position if self._on_grid else None
@@ -140,30 +184,34 @@ class SlotFinder:
 
     def _take(self, buffer: SampleBuffer, position: float, peak: Peak | None) -> Slot:
         layout = self._layout
-        time = position - self._lead
-        first = math.floor(time) - self._margin
-        samples = buffer.read(first, layout.burst_samples + 2 * self._margin)[:, self._antennas]
+        time = position - self.lead
+        first = math.floor(time) - self.margin
+        samples = buffer.read(first, layout.burst_samples + 2 * self.margin)[:, self._antennas]
         damaged = buffer.is_damaged(math.floor(time), layout.burst_samples)
+        if not damaged:
+            self.dc.learn(samples)
         positions = np.full(samples.shape[1], position)
         if peak:
-            positions, self._cfo, self._misses = peak.antenna_times, peak.cfo, 0
+            positions, self.cfo, self._misses = peak.antenna_times, peak.cfo, 0
             # Lost samples can pull the next burst forward, into what should have been this one.
             thorough = self._on_grid or damaged
-            self._search_from = position + self._margin if thorough else self._last_symbol(position)
+            self._search_from = position + self.margin if thorough else self._last_symbol(position)
+            self._offsets = np.where(np.isnan(peak.word_offsets), self._offsets, peak.word_offsets)
+            self.num_measurements += 1
             self._weigh_hops(buffer, time)
         else:
             self._misses += 1
         slot = Slot(
             time=time,
-            hop=int(self._hop_evidence.argmax()),
+            hop=self.next_hop,
             heard=peak is not None,
-            cfo=self._cfo,
-            samples=samples if damaged else self._dc.remove(samples),
-            starts=positions - self._lead - first,
+            cfo=self.cfo,
+            samples=self.dc.subtract(samples),
+            starts=positions - self.lead - first,
             damaged=damaged,
             epoch=buffer.breaks_before(math.floor(time)),
         )
-        self._hop_evidence = np.roll(self._hop_evidence, 1)
+        self._move_on(1)
         if self._expected is not None:
             lost = self._misses > self._hold_slots
             self._expected = None if lost else self._expected + layout.slot_samples
@@ -171,13 +219,10 @@ class SlotFinder:
 
     def _weigh_hops(self, buffer: SampleBuffer, time: float) -> None:
         """Each hop has its own pilots. Once the order of the slots is clear, check it seldom."""
-        if self._layout.num_hops == 1:
+        due = self._unchecked_slots >= _SOON_SLOTS
+        self._unchecked_slots = 0 if due else self._unchecked_slots + 1
+        if self._layout.num_hops == 1 or (self._knows_hops and not due):
             return
-        second, best = np.sort(self._hop_evidence)[-2:]
-        self._unchecked_slots += 1
-        if best - second > _SURE_OF_HOP and self._unchecked_slots < _HOP_RECHECK_SLOTS:
-            return
-        self._unchecked_slots = 0
         around = time + self._layout.symbol_offset(0)
         surprises = [self._measure(word, buffer, around).surprise for word in self._hop_words]
         self._hop_evidence = 0.8 * self._hop_evidence + np.clip(surprises, 0, 2 * _SURE_OF_HOP)

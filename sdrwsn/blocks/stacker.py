@@ -1,35 +1,37 @@
 """Gathering the copies of each frame, which arrive cycles apart."""
 
-import bisect
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-
-import numpy as np
 
 from sdrwsn._types import Array
-from sdrwsn.blocks.records import Record, RecordBlock, frame_port, one_record, slot_port
+from sdrwsn.blocks.records import frame_port, slot_port
 from sdrwsn.phy.layout import Layout
-from sdrwsn.stream.chunk import Chunk
+from sdrwsn.stream.block import Block
+from sdrwsn.stream.chunk import Chunk, Port
 
 _SKEW_GAIN = 0.2
+_SLOT_FIELDS = ("time", "epoch", "hop", "radio", "heard", "damaged")
 
 
-@dataclass
 class _OpenFrame:
-    time: float
-    records: Array
-    heard: set[tuple[int, int]] = field(default_factory=set)
-    """(hop, radio) of each copy heard."""
-    finished_radios: set[int] = field(default_factory=set)
-    radio_times: dict[int, float] = field(default_factory=dict)
+    __slots__ = ("copies", "finished_radios", "heard", "radio_times", "time")
+
+    def __init__(self, time: float) -> None:
+        self.time = time
+        self.copies: dict[int, Array] = {}
+        """By their first branch."""
+        self.heard: set[int] = set()
+        self.finished_radios: set[int] = set()
+        self.radio_times: dict[int, float] = {}
 
 
-class SlotStacker(RecordBlock):
+class SlotStacker(Block):
     """Slots to frames, whose branch `hop * antennas + antenna` is zero where a copy is missing.
 
     Damaged slots count as missing. A frame that was heard in no slot is not given.
     """
+
+    output: Port
 
     def __init__(self, layout: Layout, *, separate_radios: bool = False) -> None:
         self._layout = layout
@@ -39,59 +41,82 @@ class SlotStacker(RecordBlock):
         self.reset()
 
     def reset(self) -> None:
-        super().reset()
         self._open: list[_OpenFrame] = []
+        self._closed: list[_OpenFrame] = []
         self._closed_time = -math.inf
-        self._epoch = 0
+        self._epoch = self._count = 0
         # How far each radio's clock has run ahead of the others.
-        self._skews = np.zeros(self._num_radios)
+        self._skews = [0.0] * self._num_radios
+
+    def process(self, chunk: Chunk) -> Iterator[Chunk]:
+        # Frames outlast the chunk, whose sender may use its array again.
+        copies = chunk.data["symbols"][:, self._layout.preamble_index :].copy()
+        for slot in zip(copies, *(chunk.data[name].tolist() for name in _SLOT_FIELDS), strict=True):
+            self._add(*slot)
+        return self._give()
 
     def flush(self) -> Iterator[Chunk]:
-        return self._numbered(self._close(math.inf))
+        self._close(math.inf)
+        return self._give()
 
-    def _handle(self, record: Record, index: int) -> Iterator[Array]:
+    def _add(
+        self,
+        copy: Array,
+        start: float,
+        epoch: int,
+        hop: int,
+        radio: int,
+        heard: bool,
+        damaged: bool,
+    ) -> None:
         layout = self._layout
-        if record["epoch"] > self._epoch:  # Copies either side of such a loss cannot be paired.
-            yield from self._close(math.inf)
-            self._epoch, self._closed_time = record["epoch"], -math.inf
-        hop, radio = int(record["hop"]), int(record["radio"])
-        now = float(record["time"] - self._skews[radio])
+        if epoch > self._epoch:  # Copies either side of a loss of unknown length cannot be paired.
+            self._close(math.inf)
+            self._epoch, self._closed_time = epoch, -math.inf
+        now = start - self._skews[radio]
         time = now - hop * layout.hop_delay_samples
         if time > self._closed_time + layout.cycle_samples / 2:
-            frame = self._frame_at(time)
-            self._add(frame, record, hop, radio, time)
-            if len(frame.finished_radios) == self._num_radios:
-                yield from self._close(frame.time)
-        overdue = layout.pipeline_samples + layout.cycle_samples + np.ptp(self._skews)
-        yield from self._close(now - overdue)
+            frame, branch = self._frame_at(time), hop * layout.num_antennas + radio * self._width
+            if not damaged and branch not in frame.heard:
+                frame.copies[branch] = copy
+                if heard:
+                    frame.heard.add(branch)
+                    frame.radio_times.setdefault(radio, time)
+            if hop == len(layout.relay_groups):
+                frame.finished_radios.add(radio)
+                if len(frame.finished_radios) == self._num_radios:
+                    self._close(frame.time)
+        if self._open:
+            spread = max(self._skews) - min(self._skews)
+            self._close(now - layout.pipeline_samples - layout.cycle_samples - spread)
 
     def _frame_at(self, time: float) -> _OpenFrame:
-        half_cycle = self._layout.cycle_samples / 2
-        at = bisect.bisect(self._open, time - half_cycle, key=lambda frame: frame.time)
+        half_cycle, at = self._layout.cycle_samples / 2, len(self._open)
+        while at and self._open[at - 1].time > time - half_cycle:
+            at -= 1
         if at == len(self._open) or self._open[at].time > time + half_cycle:
-            self._open.insert(at, _OpenFrame(time, one_record(self.output, time=time)))
+            self._open.insert(at, _OpenFrame(time))
         return self._open[at]
 
-    def _add(self, frame: _OpenFrame, record: Record, hop: int, radio: int, time: float) -> None:
-        layout = self._layout
-        if hop == layout.num_hops - 1:
-            frame.finished_radios.add(radio)
-        if record["damaged"] or (hop, radio) in frame.heard:
-            return
-        first = hop * layout.num_antennas + radio * self._width
-        copy = record["symbols"][layout.preamble_index :]
-        frame.records["symbols"][0, :, first : first + self._width] = copy
-        if record["heard"]:
-            frame.heard.add((hop, radio))
-            frame.radio_times.setdefault(radio, time)
-
-    def _close(self, until: float) -> Iterator[Array]:
+    def _close(self, until: float) -> None:
         while self._open and self._open[0].time <= until:
             frame = self._open.pop(0)
             if frame.heard:
                 self._closed_time = frame.time
+                self._closed.append(frame)
+            if len(frame.radio_times) > 1:
                 middle = sum(frame.radio_times.values()) / len(frame.radio_times)
                 for radio, time in frame.radio_times.items():
                     # Frames still open were timed with older skews, hence the share.
                     self._skews[radio] += _SKEW_GAIN * (time - middle) / (1 + len(self._open))
-                yield frame.records
+
+    def _give(self) -> Iterator[Chunk]:
+        frames, self._closed = self._closed, []
+        if frames:
+            records = self.output.empty(len(frames))
+            records["time"] = [frame.time for frame in frames]
+            for symbols, frame in zip(records["symbols"], frames, strict=True):
+                for branch, copy in frame.copies.items():
+                    symbols[:, branch : branch + self._width] = copy
+            self._count += len(frames)
+            yield Chunk(records, self._count - len(frames))

@@ -1,65 +1,22 @@
-"""From IQ to slots, for a destination and for a relay with no timestamps."""
+"""From the destination's IQ to slots of symbols."""
 
 import math
-from abc import abstractmethod
+import sys
 from collections.abc import Iterator
 
 import numpy as np
 
-from sdrwsn._checks import check_count, check_number
+from sdrwsn._checks import check_number
 from sdrwsn._types import Array
-from sdrwsn.blocks.records import burst_port, one_record, slot_port
+from sdrwsn.blocks.finder_block import FinderBlock
+from sdrwsn.blocks.records import one_record, slot_port
 from sdrwsn.blocks.slot_finder import Slot, SlotFinder
+from sdrwsn.blocks.slot_follower import SlotFollower, first_symbol
 from sdrwsn.phy.layout import Layout
-from sdrwsn.phy.polyphase import interpolator
-from sdrwsn.stream.block import Block
-from sdrwsn.stream.buffer import SampleBuffer
-from sdrwsn.stream.chunk import Chunk, Port
+from sdrwsn.stream.chunk import Chunk
 
 
-class _FinderBlock(Block):
-    """Steps each radio's finder in an order that the samples alone decide."""
-
-    output: Port
-
-    def __init__(self, layout: Layout, radios: list[slice], max_cfo: float, on_grid: bool) -> None:
-        self.input = Port.iq(radios[-1].stop)
-        self._layout, self._radios, self._on_grid = layout, radios, on_grid
-        self._max_cfo = check_number("max_cfo", max_cfo, 0, 0.15)
-        self.reset()
-
-    @abstractmethod
-    def _convert(self, slot: Slot, radio: int) -> Array | None: ...
-
-    def reset(self) -> None:
-        self._buffer = SampleBuffer(self._radios[-1].stop)
-        self._finders = [
-            SlotFinder(self._layout, radio, self._max_cfo, self._on_grid) for radio in self._radios
-        ]
-        self._count = 0
-
-    def process(self, chunk: Chunk) -> Iterator[Chunk]:
-        self._buffer.append(chunk)
-        while self._buffer.origin is not None:
-            finder = min(self._finders, key=lambda finder: finder.needed_until)
-            if finder.needed_until >= self._buffer.end:
-                return
-            yield from self._step(finder)
-            self._buffer.release(math.floor(max(-1e18, min(f.needed_from for f in self._finders))))
-
-    def flush(self) -> Iterator[Chunk]:
-        while finders := [finder for finder in self._finders if finder.can_finish(self._buffer)]:
-            yield from self._step(min(finders, key=lambda finder: finder.needed_until))
-
-    def _step(self, finder: SlotFinder) -> Iterator[Chunk]:
-        slot = finder.step(self._buffer)
-        records = slot and self._convert(slot, self._finders.index(finder))
-        if records is not None:
-            self._count += 1
-            yield Chunk(records, self._count - 1)
-
-
-class Synchroniser(_FinderBlock):
+class Synchroniser(FinderBlock):
     """The destination's IQ to slots of matched-filtered symbols, timed per slot and antenna.
 
     `max_cfo` is the carrier offset to search, in cycles per symbol; the symbols still carry it.
@@ -85,6 +42,25 @@ class Synchroniser(_FinderBlock):
         radios = [slice(first, first + width) for first in range(0, layout.num_antennas, width)]
         super().__init__(layout, radios, max_cfo, on_grid)
 
+    def reset(self) -> None:
+        super().reset()
+        pairs = zip(self._finders, self._radios, strict=True)
+        self._followers = [SlotFollower(self._layout, finder, radio) for finder, radio in pairs]
+
+    def _step(self, finder: SlotFinder) -> Iterator[Chunk]:
+        radio = self._finders.index(finder)
+        most = 1 if len(self._finders) > 1 else sys.maxsize  # Several radios go in step.
+        found = self._followers[radio].follow(self._buffer, most, self._symbol_step(finder.cfo))
+        if found is None:
+            return super()._step(finder)
+        symbols, times, hop = found
+        records = np.empty(len(times), self.output.dtype)
+        records["symbols"], records["time"], records["cfo"] = symbols, times, finder.cfo
+        records["hop"] = (hop + np.arange(len(times))) % self._layout.num_hops
+        records["epoch"] = self._buffer.breaks_before(math.floor(times[0]))
+        records["radio"], records["heard"], records["damaged"] = radio, True, False
+        return self._numbered(records)
+
     def _convert(self, slot: Slot, radio: int) -> Array:
         records = one_record(
             self.output,
@@ -105,27 +81,11 @@ class Synchroniser(_FinderBlock):
         return records
 
     def _filter(self, samples: Array, start: float, cfo: float) -> Array:
-        layout, pulse = self._layout, self._layout.pulse
-        error = max(-self._max_clock_error, min(cfo * self._clock_per_cfo, self._max_clock_error))
-        step = pulse.samples_per_symbol / (1 + error)
-        # The time was measured on the known symbols, so the drift is counted from their middle.
-        pivot = layout.preamble_index + len(layout.known_symbols) / 2
-        first = start + pulse.delay + pivot * (pulse.samples_per_symbol - step)
+        layout, pulse, step = self._layout, self._layout.pulse, self._symbol_step(cfo)
+        first = start + layout.symbol_offset(layout.preamble_index) + first_symbol(layout, step)
         centre = cfo / pulse.samples_per_symbol
         return pulse.matched_filter.resample(samples, first, layout.burst_symbols, step, centre)
 
-
-class BurstGate(_FinderBlock):
-    """IQ to the bursts of `hop`, found by preamble. Nothing heard, nothing given."""
-
-    def __init__(self, layout: Layout, hop: int, *, max_cfo: float = 0.01) -> None:
-        self.output = burst_port(layout)
-        self._hop = check_count("hop", hop, 0, layout.num_hops - 1)
-        super().__init__(layout, [slice(0, 1)], max_cfo, on_grid=False)
-
-    def _convert(self, slot: Slot, radio: int) -> Array | None:
-        if slot.hop != self._hop or slot.damaged:
-            return None
-        # Shifted onto whole samples, so that the relay's own pilots line up with it.
-        samples = interpolator().at(slot.samples, slot.starts[0], self._layout.burst_samples)
-        return one_record(self.output, time=round(slot.time), cfo=slot.cfo, samples=samples[:, 0])
+    def _symbol_step(self, cfo: float) -> float:
+        error = max(-self._max_clock_error, min(cfo * self._clock_per_cfo, self._max_clock_error))
+        return self._layout.pulse.samples_per_symbol / (1 + error)

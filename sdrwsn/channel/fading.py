@@ -5,9 +5,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from sdrwsn._draws import draw_complex_normal, draw_uniform
+from sdrwsn._draws import draw_complex_normals, draw_uniform
 from sdrwsn._types import Array
 
+_CYCLES_PER_DRAW = 32
 _CLARKE_PATHS = 32
 # A straight line over this much of a Doppler cycle stays within -66 dB of the curve.
 _DOPPLER_CYCLES_PER_KNOT = 0.01
@@ -37,10 +38,16 @@ class BlockFading(Fading):
 
     def __init__(self, label: str, num_listeners: int) -> None:
         self._label, self._num_listeners = label, num_listeners
+        self._first_cycle, self._drawn = 0, np.zeros((0, num_listeners), complex)
 
     def gains(self, times: Array, cycle: int) -> Array:
-        drawn = draw_complex_normal(f"{self._label}/{cycle}", 1, self._num_listeners)
-        return drawn.repeat(len(times), axis=0)
+        if not 0 <= cycle - self._first_cycle < len(self._drawn):
+            labels = [f"{self._label}/{cycle + ahead}" for ahead in range(_CYCLES_PER_DRAW)]
+            self._first_cycle, self._drawn = (
+                cycle,
+                draw_complex_normals(labels, self._num_listeners),
+            )
+        return self._drawn[cycle - self._first_cycle, None].repeat(len(times), axis=0)
 
 
 class ClarkeFading(Fading):

@@ -1,32 +1,21 @@
-"""Detecting one frame from all its copies: training first, then decision-directed."""
+"""Detecting frames from all their copies: training first, then decision-directed."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from sdrwsn._types import Array
-from sdrwsn.detection import kernels
-from sdrwsn.detection.linear import linear_detector
+from sdrwsn.detection.kernels import carriers, frames, tracking
+from sdrwsn.detection.kernels.offsets import FRAMES_REMEMBERED
 from sdrwsn.detection.tracker import TrackerChoice
-from sdrwsn.detection.training import Trainer, Training, turn_directions
 from sdrwsn.phy.layout import Layout
-from sdrwsn.phy.sync import power
+from sdrwsn.phy.sync import offset_bank, offset_grid
+from sdrwsn.theory.updates import whitened_bound
 
+_DETECTORS = {"mmse": tracking.MMSE, "zf": tracking.ZF, "ml": tracking.ML}
+_FALSE_PRESENCE = 1e-7
 # Phase wander allowed for even with perfect oscillators, in radians squared per symbol.
 _LEAST_WANDER = 1e-7
-
-
-class Detection(NamedTuple):
-    sources: Array
-    """Indices of the sources heard. The rest is for these alone."""
-    symbols: Array
-    """Unbiased estimates of the data symbols, (symbols, sources)."""
-    cfo: Array
-    """In cycles per symbol."""
-    channel: Array
-    """The estimate at the end of the frame, (branches, sources)."""
-    trace: Array
-    """For each symbol: the whitened error's norm, the bound, and 1 for an update."""
 
 
 class ChannelState(NamedTuple):
@@ -40,7 +29,7 @@ class ChannelState(NamedTuple):
 
 
 class FrameDetector:
-    """Detects frames given as (preamble + training + data, branches).
+    """Detects frames of shape (preamble + training + data, branches).
 
     `wander` is the phase noise to expect, in radians squared per symbol.
     """
@@ -49,102 +38,109 @@ class FrameDetector:
         self,
         layout: Layout,
         tracker: TrackerChoice,
-        zero_forcing: bool,
+        *,
+        detector: str,
+        passes: int,
         max_cfo: float,
         wander: float,
+        separate_radios: bool,
     ) -> None:
         self._layout = layout
-        self._tracker = tracker
-        self._zero_forcing = zero_forcing
-        self._wander = wander + _LEAST_WANDER if max_cfo else 0.0
-        self._trainer = Trainer(layout.known_symbols, max_cfo)
-        self._num_known = len(layout.known_symbols)
-
-    def detect(
-        self, branches: Array, radio_of_branch: Array, truth: ChannelState | None = None
-    ) -> Detection | None:
-        """None if no source is heard. Branches that are all zero are left out."""
-        known = branches[: self._num_known].astype(complex)
-        levels = np.sqrt(power(known).mean(axis=0))
-        live = np.flatnonzero(levels > 1e-30)
-        if len(live) == 0:
-            return None
-        radios = np.unique(radio_of_branch[live], return_inverse=True)[1]
-        training = self._trainer.train(known[:, live] / levels[live], radios)
-        if training is None:
-            return None
-        data = branches[self._num_known :].take(live, axis=1)
-        if truth:
-            detection = self._detect_with_truth(data, live, training, truth)
-        else:
-            data *= (1 / levels[live]).astype(np.float32)
-            detection = self._detect_and_track(data, radios, training)
-            detection.channel[:] *= levels[live, None]
-        channel = np.zeros((len(levels), len(training.sources)), np.complex64)
-        channel[live] = detection.channel
-        return detection._replace(channel=channel)
-
-    def _detect_and_track(self, data: Array, radios: Array, training: Training) -> Detection:
-        fit, preamble = training.fit, self._layout.preamble
-        # The preamble helps with offsets and noise; the channel comes from the training alone.
-        sent, received = fit.sent[preamble:], fit.received[preamble:]
-        gram_inverse = np.linalg.inv(sent.T @ sent.conj())
-        channel = fit.whitener @ (received.T @ sent.conj()) @ gram_inverse
-        rule, h, p, state = self._tracker.start(
-            channel, gram_inverse, self._num_known - len(training.sources)
+        known = layout.known_symbols.astype(complex)
+        length, count = known.shape
+        grid = offset_grid(max_cfo + 0.5 / length if max_cfo else 0, length)
+        branches = range(1, layout.num_branches + 1)
+        chance = _FALSE_PRESENCE / len(grid)
+        bounds = np.zeros((2, layout.num_branches + 1, count + 1))
+        for done, live, heard in np.ndindex(bounds.shape):
+            if live and heard:
+                bounds[done, live, heard] = tracker.first_bound(
+                    live, length + done * layout.data_symbols - heard
+                )
+        rule, state = tracker.kernel_arguments()
+        self._setup = frames.Setup(
+            known=known.T.copy(),
+            bank=offset_bank(known, grid).T.conj().copy(),
+            preamble=layout.preamble,
+            radio_of_branch=np.arange(layout.num_branches) % layout.num_antennas * separate_radios,
+            presence=np.array(
+                [np.inf, *(whitened_bound(chance, n, length - count) ** 2 for n in branches)]
+            ),
+            bounds=bounds,
+            rule=rule,
+            state=state,
+            shrinks=tracker.estimator == "mmse",
+            detector=_DETECTORS[detector],
+            passes=passes,
+            wander=wander + _LEAST_WANDER,
+            past_offsets=np.full((count, FRAMES_REMEMBERED), np.nan),
         )
-        strengths = power(turn_directions(fit, radios)).sum(axis=(1, 2))
-        loops = self._loops(training.offsets, training.variances, strengths)
-        source_loops, radio_loops = np.split(loops, [len(training.sources)])
-        symbols, trace = kernels.detect_and_track(
-            rule,
-            h,
-            p,
-            state,
-            data,
-            fit.whitener.astype(np.complex64),
-            fit.colourer.astype(np.complex64),
-            0.0 if self._zero_forcing else 1.0,
-            source_loops,
-            radio_loops,
-            radios,
-        )
-        last_turns = np.exp(1j * (loops[:, kernels.PHASE] - loops[:, kernels.RATE]))
-        source_turns, radio_turns = np.split(last_turns, [len(training.sources)])
-        turned = fit.colourer @ h * np.outer(radio_turns[radios], source_turns)
-        cfo = source_loops[:, kernels.RATE] / (2 * np.pi)
-        self._trainer.memory.remember(training.sources, cfo)
-        return Detection(training.sources, symbols, cfo, turned, trace)
 
-    def _loops(self, offsets: Array, variances: Array, strengths: Array) -> Array:
-        """Carrier loops as they stand at the first data symbol. Zero variance holds one still."""
-        since_fit = (self._layout.training + 1) / 2
-        free = variances > 0
-        loops = np.zeros((len(offsets), kernels.LOOP_SIZE))
-        loops[:, kernels.RATE] = 2 * np.pi * offsets
-        loops[:, kernels.PHASE] = np.pi * offsets * (self._num_known + 1)
-        # Interference between sources makes the training's estimate worse than its bound.
-        rate_variance = loops[:, kernels.RATE_VARIANCE] = 2 * (2 * np.pi) ** 2 * variances
-        loops[:, kernels.COVARIANCE] = rate_variance * since_fit
-        fit_variance = 1 / (1 + 2 * self._layout.training * strengths) + self._wander * since_fit
-        loops[:, kernels.PHASE_VARIANCE] = free * fit_variance + rate_variance * since_fit**2
-        loops[:, kernels.WANDER] = free * self._wander
-        loops[:, kernels.STRENGTH] = strengths
-        return loops
+    def detect(self, symbols: Array, truths: list[ChannelState] | None = None) -> dict[str, Array]:
+        """For frames along the first axis, the fields of their detection records."""
+        layout, symbols = self._layout, np.array(symbols, order="C")
+        per_source, per_symbol = (
+            (len(symbols), layout.num_sources),
+            (len(symbols), layout.data_symbols),
+        )
+        outputs = tracking.Output(
+            symbols=np.zeros((*per_source, layout.data_symbols), np.complex64),
+            llr=np.zeros((*per_source, 2 * layout.data_symbols), np.float32),
+            error_norm=np.zeros(per_symbol, np.float32),
+            bound=np.zeros(per_symbol, np.float32),
+            updated=np.zeros(per_symbol, bool),
+        )
+        heard, cfo = np.zeros(per_source, bool), np.zeros(per_source)
+        channels = np.zeros((len(symbols), layout.num_branches, layout.num_sources), np.complex64)
+        if truths is None:
+            frames.detect_frames(self._setup, symbols, outputs, heard, cfo, channels)
+        for index, truth in enumerate(truths or ()):
+            training = frames.train(self._setup, symbols[index])
+            if len(sources := training.sources):
+                self._detect_with_truth(
+                    symbols[index], training, truth, [o[index] for o in outputs]
+                )
+                heard[index, sources], cfo[index, sources] = True, training.offsets[: len(sources)]
+                channels[index] = truth.channel[-1] * truth.carriers[-1] * heard[index]
+        return outputs._asdict() | {"heard": heard, "cfo": cfo, "channel": channels}
 
     def _detect_with_truth(
-        self, data: Array, live: Array, training: Training, truth: ChannelState
-    ) -> Detection:
-        channel = truth.channel[:, live][:, :, training.sources]
-        covariance = truth.noise_covariance[:, live][:, :, live]
-        carriers = truth.carriers[:, training.sources]
-        weights = linear_detector(channel, covariance, zero_forcing=self._zero_forcing).weights
-        parts = np.array_split(data, len(weights))
-        symbols = np.concatenate([part @ w.T for part, w in zip(parts, weights, strict=True)])
-        return Detection(
-            training.sources,
-            symbols * carriers.conj(),
-            training.offsets[: len(training.sources)],
-            channel[-1] * carriers[-1],
-            np.zeros((len(data), 3), np.float32),
+        self, frame: Array, training: frames.Training, truth: ChannelState, outputs: list[Array]
+    ) -> None:
+        """The same loop, with nothing left for it to learn."""
+        live, sources, setup = training.live, training.sources, self._setup
+        whiteners = np.linalg.inv(np.linalg.cholesky(truth.noise_covariance[:, live][:, :, live]))
+        channels = (whiteners @ truth.channel[:, live][:, :, sources]).astype(
+            np.complex64, order="C"
         )
+        data, turns = frame[setup.known.shape[1] :, live], truth.carriers[:, sources]
+        loops = np.zeros((len(sources) + 1, carriers.LOOP_SIZE))
+        loops[:-1, carriers.PHASE], loops[:-1, carriers.RATE] = np.angle(
+            [turns[0], turns[1] / turns[0]]
+        )
+        p, nothing = np.eye(len(sources), dtype=np.complex64), np.zeros((0, 0), complex)
+        results = []
+        for part, whitener, h in zip(
+            np.array_split(data, len(channels)), whiteners, channels, strict=True
+        ):
+            shapes = [
+                (*output.shape[:-1], output.shape[-1] // len(data) * len(part))
+                for output in outputs
+            ]
+            results.append(tracking.Output(*map(np.zeros, shapes, (o.dtype for o in outputs))))
+            white = (part @ whitener.T).astype(np.complex64, order="C")
+            tracker = tracking.Tracker(setup.rule, h, p, setup.state)
+            tracking.track(
+                tracker,
+                setup.detector,
+                white,
+                nothing,
+                nothing,
+                loops,
+                training.radio_of_branch,
+                sources,
+                results[-1],
+                nothing,
+            )
+        for output, parts in zip(outputs, zip(*results, strict=True), strict=True):
+            output[:] = np.concatenate(parts, axis=-1)

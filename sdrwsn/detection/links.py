@@ -3,6 +3,7 @@
 import numpy as np
 
 from sdrwsn._types import Array
+from sdrwsn.detection.kernels.frames import shrunk
 from sdrwsn.detection.tracker import TrackerChoice
 from sdrwsn.estimation import kernels
 from sdrwsn.phy.pulse import Pulse
@@ -57,11 +58,13 @@ class LinkEstimator:
             return
         count, level = sent.shape[1], np.sqrt(noise)
         on_time = (received - slopes @ fit[:, count:].T) / level
-        rule, h, p, state = self._tracker.start(
-            fit[:, :count] / level[:, None], gram_inverse[:count, :count], freedom + len(noise)
-        )
+        h, p = fit[:, :count] / level[:, None], gram_inverse[:count, :count].copy()
+        h = (shrunk(h, p) if self._tracker.estimator == "mmse" else h).astype(np.complex64)
+        rule, state = self._tracker.kernel_arguments()
         if rule != kernels.FROZEN:
-            inputs, outputs = (np.ascontiguousarray(x, np.complex64) for x in (sent, on_time))
+            state[kernels.GAMMA] = self._tracker.first_bound(len(noise), freedom + len(noise))
+            state[kernels.H_ENERGY] = np.linalg.norm(h) ** 2
+            p, inputs, outputs = (np.ascontiguousarray(x, np.complex64) for x in (p, sent, on_time))
             kernels.run(rule, h, p, state, inputs, outputs, np.empty(len(sent), bool))
         added_by_noise = gram_inverse.diagonal().real[:count]
         powers = np.column_stack([noise[:, None] * (np.abs(h) ** 2 - added_by_noise), noise])

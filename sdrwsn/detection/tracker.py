@@ -7,9 +7,14 @@ import numpy as np
 
 from sdrwsn._types import Array
 from sdrwsn.estimation import kernels
-from sdrwsn.estimation.adaptive import NLMS, RLS, SMNLMS, Beacon, Recursive
-from sdrwsn.estimation.bounds import VaryingBound
 from sdrwsn.theory.updates import whitened_bound
+
+_RULES = {
+    "nlms": kernels.NLMS,
+    "rls": kernels.RLS,
+    "sm-nlms": kernels.SM_NLMS,
+    "beacon": kernels.BEACON,
+}
 
 
 @dataclass(frozen=True)
@@ -24,35 +29,22 @@ class TrackerChoice:
     step: float
     forgetting: float
 
-    def start(
-        self, channel: Array, gram_inverse: Array, num_residuals: int
-    ) -> tuple[int, Array, Array, Array]:
-        """The kernels' rule, H, P and state, carrying on from a least-squares fit.
+    @property
+    def _has_bound(self) -> bool:
+        return self.estimator in ("sm-nlms", "beacon")
 
-        `num_residuals` is how many vectors the noise covariance was estimated from.
-        """
-        if self.estimator == "mmse":
-            # The prior is the channel's own power, less what the noise has added to it.
-            variance = np.mean(np.abs(channel) ** 2, axis=0) - gram_inverse.diagonal().real
-            shrink = np.eye(len(variance)) + gram_inverse / np.maximum(variance, 1e-6)[:, None]
-            channel = channel @ np.linalg.inv(shrink)
-        rule, h, p, state = self._tracker(channel, num_residuals)._resume(channel, gram_inverse)
-        return (
-            (kernels.FROZEN if self.estimator in ("ls", "mmse", "perfect") else rule),
-            h,
-            p,
-            state,
-        )
+    def kernel_arguments(self) -> tuple[int, Array]:
+        """The estimation kernels' rule, and their state but for the bound and H's energy."""
+        state = np.zeros(kernels.STATE_SIZE)
+        state[kernels.STEP], state[kernels.FORGETTING] = self.step, self.forgetting
+        if self._has_bound and self.bound == "varying":
+            state[kernels.BETA], state[kernels.NOISE_WEIGHT] = self.beta, self.alpha
+        return _RULES.get(self.estimator, kernels.FROZEN), state
 
-    def _tracker(self, channel: Array, num_residuals: int) -> Recursive:
-        size = (len(channel), channel.shape[1])
-        if self.estimator == "rls":
-            return RLS(*size, self.forgetting, dtype=np.complex64)
-        if self.estimator not in ("sm-nlms", "beacon"):
-            return NLMS(*size, self.step, dtype=np.complex64)
-        kind = Beacon if self.estimator == "beacon" else SMNLMS
-        if not isinstance(self.bound, str):
-            return kind(*size, self.bound, dtype=np.complex64)
-        level = whitened_bound(self.noise_probability, size[0], num_residuals)
-        varying = VaryingBound(1.0, self.alpha, self.beta, initial=level)
-        return kind(*size, level if self.bound == "auto" else varying, dtype=np.complex64)
+    def first_bound(self, num_outputs: int, num_residuals: int) -> float:
+        """`num_residuals` is how many vectors the noise covariance was estimated from."""
+        if isinstance(self.bound, str):
+            return self._has_bound * whitened_bound(
+                self.noise_probability, num_outputs, num_residuals
+            )
+        return self._has_bound * self.bound

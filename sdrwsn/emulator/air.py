@@ -14,6 +14,7 @@ from sdrwsn.emulator.world import ECHO_DELAY_SAMPLES, Fan, World
 from sdrwsn.phy.polyphase import interpolator
 from sdrwsn.stream.chunk import Chunk, Port
 
+_BURST = Port.iq()
 _HISTORY_SAMPLES = 32
 _EXTRA_HORIZON_SAMPLES = 2**20
 
@@ -72,11 +73,11 @@ class Air:
         """Why `burst`, which came from outside, cannot go on the air."""
         if node not in self._topology.transmitters:
             return "it is not a transmitter"
-        if not Port.iq().carries(burst.data) or not len(burst):
-            return f"a burst must be {Port.iq()}, not {len(burst)} of {Port.of(burst.data)}"
+        if not _BURST.carries(burst.data) or not len(burst):
+            return f"a burst must be {_BURST}, not {len(burst)} of {Port.of(burst.data)}"
         if burst.end > self._delivered[node] + self._horizon:
             return "its burst lies too far in the future"
-        if not (np.abs(burst.data.view(np.float32)) < 1e6).all():
+        if not np.vdot(burst.data, burst.data).real < 1e15:
             return "its burst holds NaN, or values far past full scale"
         return None
 
@@ -110,7 +111,7 @@ class Air:
         return received
 
     def _spread(self, sent: Chunk, cycle: int, fan: Fan, medium: _Medium) -> None:
-        dispersive = fan.delays.any() or fan.echoes.any()
+        dispersive = fan.is_dispersive
         length = len(sent) + (math.ceil(fan.delays.max() + ECHO_DELAY_SAMPLES) if dispersive else 0)
         num_pieces = max(1, math.ceil(length / fan.fading.knot_samples))
         gains = fan.gains(sent.time + length / num_pieces * np.arange(num_pieces + 1), cycle)

@@ -4,11 +4,10 @@ import cmath
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
-from sdrwsn._draws import draw_uniform, noise_generator
+from sdrwsn._draws import draw_bytes, draw_uniform, noise_generator
 from sdrwsn._types import Array
 from sdrwsn.channel.front_end import FrontEnd
+from sdrwsn.channel.kernels import add_noise
 from sdrwsn.channel.oscillator import PhaseNoise
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.emulator.world import World
@@ -24,8 +23,8 @@ class EmulatedRadio:
         sample_rate_hz = flowgraph.radio.sample_rate_hz
         self.oscillator = world.oscillators[name]
         self._off = [cycle * flowgraph.layout.cycle_samples for cycle in spec.off_cycles]
-        self._noise_scale = np.float32(derived.amplitude * math.sqrt(derived.noise_variance / 2))
-        self._noise = noise_generator(world.label("noise", name))
+        self._noise_scale = derived.amplitude * math.sqrt(derived.noise_variance)
+        self._noise_key = int.from_bytes(draw_bytes(world.label("noise", name), 8), signed=True)
         self._jitter = noise_generator(world.label("jitter", name))
         self._jitter_samples = spec.jitter_s * sample_rate_hz * _is_untimed(derived, name)
         self._transmit_wander, self._receive_wander = (
@@ -86,11 +85,10 @@ class EmulatedRadio:
             samples *= phasor(-oscillator.carrier_offset * step, count, -phase)
         if self._receive_wander:
             samples *= self._receive_wander.next(count)
-        deaf = (min(max(round(oscillator.to_local(t)) - local_time, 0), count) for t in self._off)
-        samples[slice(*deaf)] = 0
-        noise = self._noise.standard_normal(2 * count, np.float32)
-        noise *= self._noise_scale
-        samples += noise.view(np.complex64)
+        if self._off[1] > self._off[0]:
+            deaf = (round(oscillator.to_local(time)) - local_time for time in self._off)
+            samples[slice(*(max(at, 0) for at in deaf))] = 0
+        add_noise(samples, self._noise_scale, self._noise_key, local_time)
         return self._front_end.receive(samples)
 
 

@@ -16,10 +16,10 @@ from sdrwsn.stream.peers import Endpoint, Hub, log
 from sdrwsn.stream.tasks import sleep
 from sdrwsn.stream.wire import Mark, Message
 
-# Nodes work on one step while the next is computed.
-_STEPS_AHEAD = 2
+# Nothing waits on what a listener does, so it may work while the next steps are computed.
+_LISTENER_BACKLOG_STEPS = 2
 _MAX_STEP_SAMPLES = 65_536
-_FILTER_MARGIN_SAMPLES = 32
+_FILTER_MARGIN_SAMPLES = 64
 _MAX_WAITING_SAMPLES = 2**22
 _MAX_CATCH_UP_SECONDS = 0.2
 _NOTHING = Chunk(Port.iq(0).empty())
@@ -75,7 +75,7 @@ class Emulator:
                 on_step()
             due = time.monotonic()
             while self.air.time < num_samples:
-                self._collect(keep=_STEPS_AHEAD - 1)
+                self._collect(_LISTENER_BACKLOG_STEPS)
                 if paced or not self.peers:
                     due += self._step / self._derived.flowgraph.radio.sample_rate_hz
                     due = max(due, time.monotonic() - _MAX_CATCH_UP_SECONDS)
@@ -84,7 +84,7 @@ class Emulator:
                 on_step()
             for name, peer in self.peers.items():
                 peer.unanswered.append(self.hub.send(name, _NOTHING, Mark.END))
-            self._collect(keep=0)
+            self._collect(0)
         finally:
             self.hub.close()
 
@@ -112,16 +112,14 @@ class Emulator:
                 self.hub.send(name, chunks[-1] if chunks else _NOTHING, Mark.READY)
             )
 
-    def _collect(self, keep: int) -> None:
-        """Take each node's bursts until it owes only `keep` answers.
-
-        A fixed order fixes the rounding of their sum.
-        """
+    def _collect(self, listener_backlog: int) -> None:
+        """Take each node's bursts until it has answered. A fixed order fixes the rounding."""
         deadline = time.monotonic() + self._patience_s
         if self._patience_s < math.inf:  # Newcomers are heard even while nobody is waited for.
             for _ in range(len(self._names)):
                 self._receive(wait=False)
         for name in self._names:
+            keep = 0 if name in self._topology.transmitters else listener_backlog
             while (peer := self.peers.get(name)) and len(peer.unanswered) > keep:
                 if peer.inbox:
                     self._take(name, peer, peer.inbox.popleft())
@@ -168,11 +166,11 @@ class Emulator:
 
 
 def _step_samples(derived: Derived) -> int:
-    step = derived.lead_samples // _STEPS_AHEAD - _FILTER_MARGIN_SAMPLES
-    # A virtual radio without timed sending is late by up to two steps, which must fit its jitter.
+    step = derived.lead_samples - _FILTER_MARGIN_SAMPLES
+    # A virtual radio without timed sending is late by up to a step, which must fit its jitter.
     for name in derived.topology.transmitters:
         spec = derived.radios[name]
         if spec.is_virtual and not spec.profile.timed_transmit:
             jitter_samples = spec.jitter_s * derived.flowgraph.radio.sample_rate_hz
-            step = min(step, max(256, round(jitter_samples / 5)), 16_384)
+            step = min(step, max(256, round(jitter_samples / 3)), 16_384)
     return min(step, _MAX_STEP_SAMPLES)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,10 @@ class Fan:
     delays: Array
     echoes: Array
     """The gain of a second path, against the first."""
+
+    @cached_property
+    def is_dispersive(self) -> bool:
+        return bool(self.delays.any() or self.echoes.any())
 
     def gains(self, times: Array, cycle: int) -> Array:
         return self.fading.gains(times, cycle) * self.path_gains

@@ -39,11 +39,12 @@ class Detector(DetectorBlock):
             lambda: FrameDetector(
                 flowgraph.layout,
                 tracker_choice(flowgraph),
-                keys.detector == "zf",
-                derived.max_cfo,
-                derived.phase_wander,
+                detector=keys.detector,
+                passes=keys.passes,
+                max_cfo=derived.max_cfo,
+                wander=derived.phase_wander,
+                separate_radios=flowgraph.network.separate_destinations,
             ),
-            flowgraph.network.separate_destinations,
             _truth if perfect else None,
         )
 

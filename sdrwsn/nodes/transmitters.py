@@ -57,7 +57,7 @@ class RelayNode(_Transmitter):
         derived, layout, network = self._derived, self._layout, self._derived.flowgraph.network
         gate: Block = SlotGate(layout, self._hop - 1)
         if network.sync == "burst":
-            from sdrwsn.blocks.synchroniser import BurstGate  # SciPy, only if needed.
+            from sdrwsn.blocks.burst_gate import BurstGate  # SciPy, only if needed.
 
             gate = BurstGate(layout, self._hop - 1, max_cfo=derived.max_cfo)
         pump(

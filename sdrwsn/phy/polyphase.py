@@ -21,15 +21,15 @@ class PolyphaseFilter:
 
     def __init__(self, response: Callable[[Array], Array], reach: int) -> None:
         self.reach = reach + 1
-        # Row p is for a position p / _PHASES past a sample. Whole vectors of taps are fastest.
-        offsets = np.arange(-(-(2 * reach + 2) // 8) * 8) - reach
+        # Row p is for a position p / _PHASES past a sample. The kernel takes taps in pairs.
+        offsets = np.arange(2 * reach + 2) - reach
         fractions = np.arange(_PHASES + 1)[:, None] / _PHASES
-        self._table = response(offsets - fractions).astype(np.float32)
+        self.table = response(offsets - fractions).astype(np.float32)
 
     def at(self, samples: Array, start: float, count: int, step: int = 1) -> Array:
         """For whole steps, in NumPy alone, so that a relay need not load the compiler."""
         whole = math.floor(start)
-        taps = self._table[round((start - whole) * _PHASES)]
+        taps = self.table[round((start - whole) * _PHASES)]
         span = padded_slice(samples, whole - self.reach + 1, (count - 1) * step + len(taps))
         parts = np.ascontiguousarray(span, np.complex64).view(np.float32)
         row, column = parts.strides
@@ -39,13 +39,18 @@ class PolyphaseFilter:
     def resample(
         self, samples: Array, start: float, count: int, step: float, centre: float = 0.0
     ) -> Array:
-        """For any step, compiled. The passband is moved to `centre` cycles per sample."""
+        """Compiled, and fast for nearly whole steps. The passband is at `centre` cycles per sample."""
         from sdrwsn.phy.kernels import polyphase
 
-        first = math.floor(start) - self.reach + 1
-        span = padded_slice(samples, first, math.ceil(count * step) + self._table.shape[1] + 1)
+        span = padded_slice(samples, math.floor(start) - self.reach + 1, self.span(count, step))
+        output = np.empty((count, samples.shape[1]), np.complex64)
         span = np.require(span, np.complex64, ["C", "W"])
-        return polyphase(span, self._table, start % 1.0, count, float(step), centre, self.reach - 1)
+        polyphase(span, self.table, start % 1.0, float(step), float(centre), self.reach - 1, output)
+        return output
+
+    def span(self, count: int, step: float) -> int:
+        """How many samples `count` outputs weigh."""
+        return math.ceil(count * step) + self.table.shape[1] + 1
 
 
 def padded_slice(samples: Array, start: int, count: int) -> Array:

@@ -15,6 +15,7 @@ from sdrwsn.phy.polyphase import padded_slice
 from sdrwsn.phy.pulse import Pulse
 
 _TINY = 1e-300
+_CLEAR_WORD_SNR = 30.0
 _DISTINCT_TIMING_SIGMAS = 3.0
 
 
@@ -33,6 +34,8 @@ class Peak:
     antenna_times: Array
     """`time`, but an antenna's own where that differs beyond doubt."""
     time_variance: float
+    word_offsets: Array
+    """Each word's own offset; NaN for one too weak to tell."""
 
     def shifted(self, samples: int) -> "Peak":
         """The same peak, for positions counted from `samples` earlier."""
@@ -131,17 +134,21 @@ class Correlator:
         offsets = [self._offsets[0] + spacing * peak_position(row) for row in np.sqrt(per_lag[lag])]
         return self._fit(iq, start, time, np.array(offsets))
 
+    def turned_words(self, offsets: Array) -> tuple[Array, Array]:
+        """The words at `offsets` with unit energy, and how they change per sample of lateness."""
+        turns = np.exp(2j * np.pi * np.arange(self._length)[:, None] * offsets)
+        return self._words * turns, self._slopes * turns
+
     def _fit(self, iq: Array, start: int, time: float, offsets: Array) -> Peak:
         """Fit all words at once, so that none biases another, and take a Newton step in time."""
         step = self._pulse.samples_per_symbol
         heard = self._pulse.matched_filter.at(iq, time, self._length, step).astype(np.complex128)
-        turns = np.exp(2j * np.pi * np.arange(self._length)[:, None] * offsets)
-        words = self._words * turns
+        words, slopes = self.turned_words(offsets)
         gains = np.linalg.solve(words.conj().T @ words, words.conj().T @ heard)
         residual = heard - words @ gains
         energy = power(heard).sum(axis=0) + _TINY
         unexplained = np.clip((power(residual).sum(axis=0) + _TINY) / energy, 1e-6, 1)
-        slope = (self._slopes * turns) @ gains
+        slope = slopes @ gains
         curvature = power(slope).sum(axis=0) + _TINY
         lateness = np.clip((slope.conj() * residual).real.sum(axis=0) / curvature, -step, step)
         weights = 2 * self._length * curvature / (energy * unexplained)
@@ -150,6 +157,7 @@ class Correlator:
         distinct &= unexplained < 1 - 20 / self._length
         chance = betainc(self._length - self._num_words, self._num_words, unexplained.min())
         word_powers = power(gains) @ (1 / energy) + _TINY
+        word_snrs = self._length * power(gains) / (energy * unexplained)
         return Peak(
             time=start + time + joint,
             cfo=float(word_powers @ offsets / word_powers.sum()),
@@ -157,6 +165,7 @@ class Correlator:
             surprise=-math.log(chance * len(energy) + _TINY) - self._log_trials,
             antenna_times=start + time + np.where(distinct, lateness, joint),
             time_variance=float(1 / weights.sum()),
+            word_offsets=np.where(word_snrs.max(axis=1) > _CLEAR_WORD_SNR, offsets, np.nan),
         )
 
     def _sliding_shares(self, iq: Array, count: int) -> Array:

@@ -48,7 +48,7 @@ class RadioSink(Block):
         self.num_bursts = 0
 
     def process(self, chunk: Chunk) -> Iterable[Chunk]:
-        for burst in chunk.data:
-            self._radio.transmit(Chunk(burst["samples"][:, None], int(burst["time"])))
+        for samples, time in zip(chunk.data["samples"], chunk.data["time"].tolist(), strict=True):
+            self._radio.transmit(Chunk(samples[:, None], time))
         self.num_bursts += len(chunk)
         return ()

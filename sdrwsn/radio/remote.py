@@ -28,7 +28,7 @@ class AntennaSink(Block):
         self.faults: Counter[str] = Counter()
         self._hello_due = 0.0
 
-    def wait_for(self, mark: Mark, seconds: float) -> None:
+    def wait_for(self, mark: int, seconds: float) -> None:
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
             self._greet()

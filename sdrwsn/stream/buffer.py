@@ -60,6 +60,10 @@ class SampleBuffer:
     def is_damaged(self, start: int, count: int) -> bool:
         return any(low < start + count and high > start for low, high in self._damage)
 
+    def intact_until(self, time: int) -> int:
+        """Where the first damage after `time` begins, or else the end."""
+        return min((low for low, high in self._damage if high > time), default=self.end)
+
     def breaks_before(self, time: int) -> int:
         """How many losses of unknown length lie before `time`. Times across one do not compare."""
         return self._released_breaks + sum(at <= time for at in self._breaks)

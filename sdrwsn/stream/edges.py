@@ -40,7 +40,7 @@ class ZmqSink(Block):
     def close(self) -> None:
         self._socket.close()
 
-    def _send(self, chunk: Chunk, marks: Mark) -> None:
+    def _send(self, chunk: Chunk, marks: int) -> None:
         self._socket.send(wire.encode(Message(self._stream, self._sequence, chunk, marks)))
         self._sequence += 1
 

@@ -108,7 +108,7 @@ class Hub:
         elif known:
             yield message, False
 
-    def send(self, name: str, chunk: Chunk, marks: Mark) -> int:
+    def send(self, name: str, chunk: Chunk, marks: int) -> int:
         """Returns the message's sequence number. A full queue drops it."""
         sequence = self._sequences[name]
         self._socket.send(
@@ -191,7 +191,7 @@ class Spoke:
             _text_chunk(json.dumps({"terms": self._endpoint.terms, **notes})), Mark.HELLO
         )
 
-    def send(self, chunk: Chunk, marks: Mark = Mark.NONE, *, wait: bool = False) -> bool:
+    def send(self, chunk: Chunk, marks: int = Mark.NONE, *, wait: bool = False) -> bool:
         frames = wire.encode(Message(self._name, self._sequence, chunk, marks))
         self._sequence += 1
         if wait:

@@ -4,7 +4,6 @@ import json
 import math
 import struct
 from collections.abc import Sequence
-from enum import IntFlag
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -22,7 +21,9 @@ _MAX_DESCRIPTION_BYTES = 4096
 _NUMBER_KINDS = "biufc"
 
 
-class Mark(IntFlag):
+class Mark:
+    """Bits to combine. Plain numbers, since an enum's operators cost as much as the sending."""
+
     NONE = 0
     GAP = 1
     END = 2
@@ -35,7 +36,7 @@ class Message(NamedTuple):
     stream: str
     sequence: int
     chunk: Chunk
-    marks: Mark = Mark.NONE
+    marks: int = Mark.NONE
 
 
 def encode(message: Message) -> list[bytes]:
@@ -65,7 +66,7 @@ def decode(frames: Sequence[bytes]) -> Message:
     if len(buffer) != expected_bytes:
         raise InputError(f"a message holds {len(buffer)} bytes, but announces {expected_bytes}")
     data = np.frombuffer(buffer, port.dtype).reshape(count, *port.shape)
-    return Message(stream, sequence, Chunk(data, time, bool(marks & Mark.GAP)), Mark(marks))
+    return Message(stream, sequence, Chunk(data, time, bool(marks & Mark.GAP)), marks)
 
 
 def stream_name(frames: Sequence[bytes]) -> str | None:

@@ -69,6 +69,22 @@ def test_the_receiver_ignores_chunk_size_across_gaps_and_separate_radios(sync):
     assert_chunk_size_is_irrelevant(sdrwsn.Receiver(flowgraph), stream)
 
 
+@pytest.mark.parametrize(
+    "flowgraph", [sdrwsn.load_flowgraph("direct", {"frame.symbols": 200}), FLOWGRAPH]
+)
+def test_long_steady_streams_ignore_chunk_size_and_follow_a_drifting_clock(flowgraph):
+    sent = frames(flowgraph, 60)
+    if flowgraph.layout.relay_groups:
+        sent = relayed(sent) + np.pad(sent, ((0, LAYOUT.hop_delay_samples), (0, 0)))
+    slow = sdrwsn.Resampler(1e6, 1e6 + 150)(sent)
+    samples = noisy(slow + 0.2)
+    stream = [Chunk(samples[:20_000]), Chunk(samples[20_040:], 20_040)]
+    assert_chunk_size_is_irrelevant(sdrwsn.Receiver(flowgraph), stream)
+    packets = np.concatenate([chunk.data for chunk in through(sdrwsn.Receiver(flowgraph), stream)])
+    assert len(delivered(packets)) >= 59
+    assert np.mean((abs(packets["symbols"].real) - 0.5**0.5) ** 2) < 0.003
+
+
 @pytest.mark.parametrize("scale", [1e-4, 1e-12, 1e8])
 def test_level_does_not_matter_and_the_last_frame_arrives(scale):
     samples = noisy(frames(DIRECT, 6), level=0.33)

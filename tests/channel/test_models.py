@@ -4,7 +4,7 @@ from scipy import special, stats
 
 from sdrwsn.channel.fading import BlockFading, ClarkeFading, TraceFading
 from sdrwsn.channel.front_end import FrontEnd
-from sdrwsn.channel.kernels import superpose
+from sdrwsn.channel.kernels import add_noise, superpose
 from sdrwsn.channel.oscillator import PhaseNoise
 
 
@@ -61,3 +61,15 @@ def test_converters_clip_and_round():
     np.testing.assert_allclose(
         FrontEnd(clip_level=0.5).transmit(samples), [0.3 - 0.5j, 0.5 + 0.01j]
     )
+
+
+def test_noise_is_white_and_gaussian_into_its_tails():
+    samples, other = np.zeros((2, 2_000_000), np.complex64)
+    add_noise(samples, 2.0, -5, 0)
+    add_noise(other, 2.0, -4, 0)
+    powers = abs(samples.astype(complex)) ** 2 / 4
+    assert stats.kstest(powers, "expon").pvalue > 0.01
+    assert stats.kstest(np.angle(samples), "uniform", (-np.pi, 2 * np.pi)).pvalue > 0.01
+    assert np.sum(powers > 10) == pytest.approx(len(powers) * np.exp(-10), rel=0.3)
+    for partner in (other, np.roll(samples, 1), np.roll(samples, 2), samples.conj()):
+        assert abs(np.vdot(samples, partner)) / len(samples) / 4 < 0.003

@@ -76,7 +76,7 @@ def test_a_regression_gets_status_1():
 
 
 def test_a_failing_block_is_named_with_its_node(monkeypatch):
-    monkeypatch.setattr(relay.Forwarder, "_handle", lambda *_: 1 / 0)
+    monkeypatch.setattr(relay.Forwarder, "process", lambda *_: 1 / 0)
     result = invoke("run", "direct", "--set", "network.relays=[1]", status=1)
     assert "relay-1-1: block Forwarder failed: ZeroDivisionError" in result.stderr
     assert not [thread for thread in threading.enumerate() if "relay" in thread.name]
@@ -116,6 +116,6 @@ def test_every_ending_leaves_no_process(tmp_path, placement, target, sent, statu
 def test_help_and_relays_do_without_the_heavy_libraries():
     heavy = "{'numba', 'matplotlib'} & set(sys.modules)"
     modules = "sdrwsn.cli.app, sdrwsn.network.processes, sdrwsn.radio.beacon"
-    code = f"import sys, {modules}, sdrwsn.blocks.synchroniser; print({heavy})"
+    code = f"import sys, {modules}, sdrwsn.blocks.burst_gate; print({heavy})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
     assert sdrwsn_cli("--version").stdout == f"sdrwsn {sdrwsn.__version__}\n"

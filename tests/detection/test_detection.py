@@ -1,9 +1,12 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
 from support import complex_normal, random_qpsk
 
 import sdrwsn
+from sdrwsn.detection.kernels.decisions import decide_jointly
 from sdrwsn.theory.updates import whitened_bound
 
 
@@ -50,6 +53,7 @@ def ber(found, data):
 
 
 CHANNEL = complex_normal(np.random.default_rng(5), 4, 2)
+ML_TWICE = {"receiver.detector": "ml", "receiver.passes": 2}
 WHITE = 0.15 * np.eye(4)
 
 
@@ -93,6 +97,7 @@ def test_an_offset_that_jumps_is_not_held_back_by_its_past():
         {"receiver.estimator": "beacon"},
         {"receiver.estimator": "sm-nlms"},
         {"receiver.bound": 3.0},
+        ML_TWICE,
         {"receiver.bound": "varying", "receiver.alpha": 0.05},
         {"receiver.estimator": "rls", "receiver.forgetting": 0.98},
         {"receiver.estimator": "nlms", "receiver.step": 0.05},
@@ -122,3 +127,40 @@ def test_a_silent_source_and_a_missing_branch_are_left_out():
     assert found["heard"].tolist() == [[False, True]] * 3
     np.testing.assert_allclose(found["symbols"][:, 1], data[:, 1], atol=0.6)
     assert len(detect({}, lambda *_: 0 * CHANNEL, WHITE, 20)[0]) == 0
+
+
+def test_ml_picks_the_likeliest_symbols_with_max_log_ratios():
+    rng = np.random.default_rng(6)
+    bits = np.array(list(itertools.product([0, 1], repeat=6)))
+    for _ in range(20):
+        channel, received = complex_normal(rng, 2, 3), complex_normal(rng, 2)
+        rotors = np.exp(2j * np.pi * rng.random(3))
+        candidates = sdrwsn.qpsk_modulate(bits) * rotors
+        costs = np.sum(abs(received - candidates @ channel.T) ** 2, axis=1)
+        decided, llr = np.zeros(3, complex), np.zeros(6)
+        decide_jointly.py_func(channel, received, rotors, np.zeros((5, 6), complex), decided, llr)
+        np.testing.assert_allclose(decided, candidates[costs.argmin()], atol=1e-6)
+        expected = [costs[column == 1].min() - costs[column == 0].min() for column in bits.T]
+        np.testing.assert_allclose(llr, expected, atol=1e-5)
+
+
+def llr_errors(found, data):
+    return (found["llr"] < 0) != sdrwsn.qpsk_demodulate(data)
+
+
+@pytest.mark.parametrize("detector", ["mmse", "ml"])
+def test_soft_outputs_predict_their_own_error_rate(detector):
+    found, data = detect({"receiver.detector": detector}, lambda *_: CHANNEL, 6 * WHITE, 20)
+    predicted = np.mean(1 / (1 + np.exp(np.minimum(abs(found["llr"]), 50))))
+    assert llr_errors(found, data).mean() == pytest.approx(predicted, rel=0.25)
+
+
+def test_ml_and_a_second_pass_each_lower_the_errors():
+    def drawn(rng, _):
+        return complex_normal(rng, 4, 2)
+
+    counts = [
+        llr_errors(*detect(settings, drawn, 4 * WHITE, 150)).sum()
+        for settings in ({}, {"receiver.detector": "ml"}, ML_TWICE)
+    ]
+    assert counts[0] > counts[1] > counts[2]

@@ -1,0 +1,57 @@
+"""What the blocks that find bursts in IQ share."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+
+from sdrwsn._checks import check_number
+from sdrwsn._types import Array
+from sdrwsn.blocks.slot_finder import Slot, SlotFinder
+from sdrwsn.phy.layout import Layout
+from sdrwsn.stream.block import Block
+from sdrwsn.stream.buffer import SampleBuffer
+from sdrwsn.stream.chunk import Chunk, Port
+
+
+class FinderBlock(Block):
+    """Steps each radio's finder in an order that the samples alone decide."""
+
+    output: Port
+
+    def __init__(self, layout: Layout, radios: list[slice], max_cfo: float, on_grid: bool) -> None:
+        self.input = Port.iq(radios[-1].stop)
+        self._layout, self._radios, self._on_grid = layout, radios, on_grid
+        self._max_cfo = check_number("max_cfo", max_cfo, 0, 0.15)
+        self.reset()
+
+    @abstractmethod
+    def _convert(self, slot: Slot, radio: int) -> Array | None: ...
+
+    def reset(self) -> None:
+        self._buffer = SampleBuffer(self._radios[-1].stop)
+        self._finders = [
+            SlotFinder(self._layout, radio, self._max_cfo, self._on_grid) for radio in self._radios
+        ]
+        self._count = 0
+
+    def process(self, chunk: Chunk) -> Iterator[Chunk]:
+        self._buffer.append(chunk)
+        while self._buffer.origin is not None:
+            finder = min(self._finders, key=lambda finder: finder.needed_until)
+            if finder.needed_until >= self._buffer.end:
+                return
+            yield from self._step(finder)
+            self._buffer.release(math.floor(max(-1e18, min(f.needed_from for f in self._finders))))
+
+    def flush(self) -> Iterator[Chunk]:
+        while finders := [finder for finder in self._finders if finder.can_finish(self._buffer)]:
+            yield from self._step(min(finders, key=lambda finder: finder.needed_until))
+
+    def _step(self, finder: SlotFinder) -> Iterator[Chunk]:
+        slot = finder.step(self._buffer)
+        return self._numbered(slot and self._convert(slot, self._finders.index(finder)))
+
+    def _numbered(self, records: Array | None) -> Iterator[Chunk]:
+        if records is not None:
+            self._count += len(records)
+            yield Chunk(records, self._count - len(records))

@@ -1,0 +1,121 @@
+"""Deciding symbols, for a channel whose noise is white with unit variance."""
+
+import math
+
+import numpy as np
+
+from sdrwsn._jit import inlined, part
+from sdrwsn._types import Array
+
+AMPLITUDE = math.sqrt(0.5)
+
+
+@part
+def design(h: Array, prior: float, gram: Array, weights: Array, sinr: Array) -> None:
+    """The unbiased linear detector for unit white noise."""
+    num_branches, size = h.shape
+    for row in range(size):
+        for column in range(size):
+            value = 0j
+            for branch in range(num_branches):
+                value += np.complex128(h[branch, row]).conjugate() * h[branch, column]
+            gram[row, column] = value
+        gram[row, row] += prior + 1e-9 * gram[row, row].real + 1e-30
+    # Gauss-Jordan in place; a positive definite matrix needs no pivoting.
+    for pivot in range(size):
+        inverse = 1 / gram[pivot, pivot].real
+        gram[pivot, pivot] = 1
+        for column in range(size):
+            gram[pivot, column] *= inverse
+        for row in range(size):
+            if row != pivot:
+                factor, gram[row, pivot] = gram[row, pivot], 0
+                for column in range(size):
+                    gram[row, column] -= factor * gram[pivot, column]
+    for source in range(size):
+        bias = max(1 - prior * gram[source, source].real, 1e-12)
+        sinr[source] = bias / gram[source, source].real
+        for branch in range(num_branches):
+            value = 0j
+            for other in range(size):
+                value += gram[source, other] * h[branch, other].conjugate()
+            weights[source, branch] = value * (1 / bias)
+
+
+@part
+def second_guess(h: Array, decided: Array, error: Array, energy: float) -> float:
+    """Move decisions to neighbouring points while that shrinks the error; returns its energy.
+
+    Only the estimator sees these second guesses; the output stays that of the linear detector.
+    """
+    num_branches, num_sources = h.shape
+    for _ in range(2 * num_sources):
+        best_saving, best_source, best_move = 0.0, 0, 0j
+        for source in range(num_sources):
+            along, strength = 0j, 0.0
+            for row in range(num_branches):
+                along += h[row, source].conjugate() * error[row]
+                strength += h[row, source].real ** 2 + h[row, source].imag ** 2
+            along *= decided[source].conjugate()
+            saving = 2 * (abs(along.imag) - along.real - strength)
+            if saving > best_saving:
+                best_saving, best_source = saving, source
+                best_move = decided[source] * complex(-1, math.copysign(1, along.imag))
+        if best_saving == 0:
+            break
+        decided[best_source] += best_move
+        for row in range(num_branches):
+            error[row] -= h[row, best_source] * best_move
+        energy = max(energy - best_saving, 0.0)
+    return energy
+
+
+@part
+def decide_jointly(
+    h: Array, white: Array, rotors: Array, work: Array, decided: Array, llr: Array
+) -> None:
+    """Try every combination of symbols. `llr` gets each bit's max-log ratio, real part first.
+
+    `work` is complex scratch space of shape (sources + 2, 2 * sources).
+    """
+    num_branches, size = h.shape
+    gram, matched = work[:size], work[size]
+    for row in range(size):
+        total = 0j
+        for branch in range(num_branches):
+            total += h[branch, row].conjugate() * white[branch]
+        matched[row] = total * rotors[row].conjugate()
+        for column in range(row):
+            total = 0j
+            for branch in range(num_branches):
+                total += h[branch, row].conjugate() * h[branch, column]
+            gram[row, column] = total * rotors[row].conjugate() * rotors[column]
+
+    # For each bit, the least cost with it at 0 as the real part, and at 1 as the imaginary.
+    least = work[size + 1]
+    least[:] = complex(math.inf, math.inf)
+    best, best_cost = 0, math.inf
+    for bits in range(4**size):
+        cost = 0.0
+        for row in range(size):
+            rest = -matched[row]
+            for column in range(row):
+                rest += gram[row, column] * _point(bits, column)
+            cost += 2 * (_point(bits, row).conjugate() * rest).real
+        if cost < best_cost:
+            best, best_cost = bits, cost
+        for bit in range(2 * size):
+            zero, one = least[bit].real, least[bit].imag
+            least[bit] = (
+                complex(zero, min(one, cost)) if bits >> bit & 1 else complex(min(zero, cost), one)
+            )
+    for source in range(size):
+        decided[source] = _point(best, source) * rotors[source]
+    for bit in range(2 * size):
+        llr[bit] = least[bit].imag - least[bit].real
+
+
+@inlined
+def _point(bits: int, source: int) -> complex:
+    pair = bits >> 2 * source
+    return complex(AMPLITUDE * (1 - 2 * (pair & 1)), AMPLITUDE * (1 - (pair & 2)))
