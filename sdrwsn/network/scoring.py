@@ -2,12 +2,11 @@
 
 import hashlib
 import math
-from collections import deque
-from typing import Any
 
 import numpy as np
 
 from sdrwsn.blocks.records import Record, payload_of
+from sdrwsn.network.ledger import Ledger
 from sdrwsn.network.result import SourceResult
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.phy.framing import air_bits
@@ -16,7 +15,6 @@ from sdrwsn.phy.packet import Packet, build_field
 from sdrwsn.phy.qpsk import qpsk_modulate
 
 _FIRST_FRAME_SEARCH = 64
-_LOST_RUNS_KEPT = 4096
 # Without a payload to check against, a number further back than this is a restarted source.
 _REPEAT_WINDOW = 512
 
@@ -33,52 +31,31 @@ class SourceScore:
     ) -> None:
         self._layout, self._source, self._payload = layout, source, payload
         self._anchor_time, self._anchor_sequence, self._anchored = float(first_time), 0, punctual
-        self._last_scored = self._last_delivered = -1
+        self._last_scored = -1
         self._first_due = 0
         self.bits_checked = self.bit_errors = self.corrupt_payloads = 0
         self.recent_sinr_db: float | None = None
         self._sinr_db_sum = self._cfo_sum = 0.0
         self._hash = hashlib.sha256()
         self.frames_detected = self.frames_ok = 0
-        # The running account, from frame `_opening` on, which can be carried over a restart.
-        self._opening: int | None = None
-        self._ok_before = self._accounted = 0
-        self._newly_lost: deque[tuple[int, int]] = deque(maxlen=_LOST_RUNS_KEPT)
-
-    @property
-    def next_sequence(self) -> int:
-        return self._last_delivered + 1
+        self.ledger = Ledger()
 
     def open_at(self, time: int) -> None:
-        """The stream starts at `time`: frames sent before that are not this receiver's to lose."""
+        """The stream starts at `time`."""
         self._first_due = max(0, math.ceil((time - self._anchor_time) / self._layout.cycle_samples))
-        if self._opening is None:
-            self._opening = self._first_due
+        self.ledger.open_at(self._first_due)
 
-    def resume(self, frames_ok: int, frames_lost: int, next_sequence: int, opening: int) -> None:
-        self._ok_before, self._opening = frames_ok, opening
-        self._accounted, self._last_delivered = opening + frames_ok + frames_lost, next_sequence - 1
-
-    def account(self, time: int) -> dict[str, Any]:
-        """Every frame that was due by `time`, as delivered or lost."""
-        delivered, opening = self._ok_before + self.frames_ok, self._opening or 0
+    def num_due(self, time: int) -> int:
+        """How many frames had certainly been sent by `time`."""
         due = self._anchor_sequence + (time - self._anchor_time) // self._layout.cycle_samples - 1
-        due = min(int(due), self._payload.num_frames) if self._payload else 0
-        self._accounted = max(self._accounted, self.next_sequence, due, opening + delivered)
-        return {
-            "first_sequence": opening,
-            "next_sequence": self.next_sequence,
-            "frames_ok": delivered,
-            "frames_lost": self._accounted - opening - delivered,
-            "newly_lost": [self._newly_lost.popleft() for _ in range(len(self._newly_lost))],
-        }
+        return min(int(due), self._payload.num_frames) if self._payload else 0
 
     def add(self, record: Record) -> bool:
         """Count a received packet. True if it is to be delivered: intact, and not a repeat."""
         field, sequence = record["field"].tobytes(), int(record["sequence"])
         intact = bool(record["intact"])
         window = math.inf if self._payload else _REPEAT_WINDOW
-        if intact and 0 <= self._last_delivered - sequence < window:
+        if intact and 0 < self.ledger.next_sequence - sequence <= window:
             return False
         if self._payload is None:
             self._count(record, field, field)
@@ -96,10 +73,7 @@ class SourceScore:
                 self._anchor_time, self._anchor_sequence = float(record["time"]), placed
                 self._anchored = True
         if intact:
-            self._opening = min(self._opening or 0, sequence)
-            if sequence > (first_lost := max(self.next_sequence, self._opening)):
-                self._newly_lost.append((first_lost, sequence - 1))
-            self._last_delivered = sequence
+            self.ledger.deliver(sequence)
             self.frames_ok += 1
             self._hash.update(payload_of(record))
         return intact

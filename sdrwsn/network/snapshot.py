@@ -22,7 +22,9 @@ def figures(derived: Derived, reception: Reception) -> dict[str, Any]:
         sources.append(
             {
                 "name": name,
-                **score.account(reception.counter.end - layout.pipeline_samples),
+                **score.ledger.statement(
+                    score.num_due(reception.counter.end - layout.pipeline_samples)
+                ),
                 "corrupt_payloads": score.corrupt_payloads,
                 "bits_checked": score.bits_checked,
                 "bit_errors": score.bit_errors,

@@ -111,12 +111,7 @@ def serve_detector(
     reception = Reception(derived, payloads, job.run.seed)
     earlier = _read(state, STATUS_FILE)
     for score, counts in zip(reception.scores, earlier.get("sources", ()), strict=False):
-        score.resume(
-            *(
-                counts[key]
-                for key in ("frames_ok", "frames_lost", "next_sequence", "first_sequence")
-            )
-        )
+        score.ledger.resume(counts)
     if metrics and not earlier:
         check_metrics_path(metrics, overwrite)
         fresh_metrics(metrics)

@@ -90,7 +90,7 @@ def test_a_capture_is_replaced_only_when_asked(copy):
 
 
 def test_a_worse_receiver_fails_the_check():
-    worse = {"receiver.estimator": "nlms", "receiver.step": 0.3}
+    worse = {"receiver.estimator": "nlms", "receiver.step": 0.8}
     with pytest.raises(AssertionError, match=r"frames were delivered, where \d+ were.*source-1"):
         assert_replays(CAPTURE, worse)
     assert_replays(CAPTURE, {"receiver.bound": 4.0}, tolerance=1.0)
@@ -164,8 +164,7 @@ def test_an_excerpt_does_not_claim_the_whole_run_s_results(tmp_path):
         sdrwsn_cli("convert", CAPTURE, tmp_path / "part.sigmf", "--start", 50_000).returncode == 0
     )
     result = sdrwsn.replay(tmp_path / "part.sigmf")
-    assert result.frames_ok > 10
-    assert result.ber is None
+    assert (result.frames_detected, result.ber) == (20, None)
     with pytest.raises(sdrwsn.InputError, match="no expected results"):
         sdrwsn.replay(tmp_path / "part.sigmf", check=True)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, command, need_system_package, run
+from support import ROOT, command, need_system_package, run, sdrwsn_cli
 from typer.testing import CliRunner
 
 import sdrwsn
@@ -164,6 +164,21 @@ def test_gnu_radio_s_soapy_source_receives_our_frames(tmp_path):
         assert emulator.wait(60) == 0
     heard = sdrwsn.open_iq(tmp_path / "heard.cf32", sample_rate=1e6)
     assert sdrwsn.replay(heard, flowgraph="direct").frames_ok == 20
+
+
+@pytest.mark.usefixtures("virtual_radio")
+def test_a_virtual_radio_joins_an_emulator_that_asks_for_keys(tmp_path):
+    CliRunner().invoke(app, ["keys", "direct", str(tmp_path / "keys")], catch_exceptions=False)
+    common = ["--frames", 20, "--set", "channel.snr_db=20", "--keys", tmp_path / "keys"]
+    common += ["--detector", f"ipc://{tmp_path}/detector", *ALLOWED_OPTIONS]
+    common += ["--set", "nodes.source.device=driver=sdrwsn", "--set", "network.sync=burst"]
+    air, epoch = f"ipc://{tmp_path}/air", ["--epoch", 2**32]
+    with (
+        started("emulator", "direct", "--listen", air, *common),
+        started("node", "direct", "source-1", "--emulator", air, *epoch, *common),
+    ):
+        heard = sdrwsn_cli("node", "direct", "destination", "--emulator", air, *common, "--json")
+    assert json.loads(heard.stdout)["frames_ok"] == 20
 
 
 def test_a_program_that_only_transmits_is_heard(virtual_radio, tmp_path):
