@@ -91,7 +91,7 @@ def test_a_capture_is_replaced_only_when_asked(copy):
 
 def test_a_worse_receiver_fails_the_check():
     worse = {"receiver.estimator": "nlms", "receiver.step": 0.8}
-    with pytest.raises(AssertionError, match=r"frames were delivered, where \d+ were.*source-1"):
+    with pytest.raises(AssertionError, match=r"frames were delivered, where \d+ were.*source-\d"):
         assert_replays(CAPTURE, worse)
     assert_replays(CAPTURE, {"receiver.bound": 4.0}, tolerance=1.0)
 

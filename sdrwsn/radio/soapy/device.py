@@ -12,6 +12,7 @@ from sdrwsn.radio.soapy.binding import RX, TX, load_binding
 from sdrwsn.stream.tasks import sleep
 
 SECOND_NS = 10**9
+_PULSE_WAIT_SECONDS, _PROMPT_SECONDS, _MOST_PULSES = 2.2, 0.2, 20
 _GAIN_STEP_DB = 3.0
 _RATE_TOLERANCE = 0.1
 _TUNING_TOLERANCE = 0.02  # of the sample rate; the rest is made up digitally
@@ -157,17 +158,27 @@ class Device:
         """Every radio takes the host's count of seconds, so hosts need no word with each other."""
         if not self.raw.hasHardwareTime("PPS"):
             raise self._refuse('has no PPS input, which network.sync = "shared" needs')
-        last_pulse, deadline = self.raw.getHardwareTime("PPS"), time.monotonic() + 2.2
-        while self.raw.getHardwareTime("PPS") == last_pulse:
-            if time.monotonic() > deadline:
-                raise self._refuse("sees no pulse on its PPS input; check the cable")
-            sleep(0.01)
+        self._wait_for_pulse()
         # Nearest, for a pulse that follows UTC while the host is a little early or late.
         next_ns = (round(time.time() - 0.2) + 1) * SECOND_NS
         self.raw.setHardwareTime(next_ns, "PPS")
         sleep(1.1)
         if not 0 <= self.raw.getHardwareTime("PPS") - next_ns < 5 * SECOND_NS:
             raise self._refuse("did not take the time on its PPS pulse")
+
+    def _wait_for_pulse(self) -> None:
+        """Until just after one. An edge that a busy host noticed late could be the wrong second."""
+        last, looked_at = self.raw.getHardwareTime("PPS"), time.monotonic()
+        deadline = looked_at + _PULSE_WAIT_SECONDS
+        for _ in range(_MOST_PULSES):
+            while (pulse := self.raw.getHardwareTime("PPS")) == last:
+                if (looked_at := time.monotonic()) > deadline:
+                    raise self._refuse("sees no pulse on its PPS input; check the cable")
+                sleep(0.01)
+            if time.monotonic() - looked_at < _PROMPT_SECONDS:
+                return
+            last, deadline = pulse, time.monotonic() + _PULSE_WAIT_SECONDS
+        raise self._refuse("cannot be set on a pulse: the host is too busy to notice one in time")
 
 
 def _make(settings: DeviceSettings) -> Any:
