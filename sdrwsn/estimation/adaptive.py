@@ -51,6 +51,15 @@ class Recursive(Estimator):
         kernels.run(self._rule, self._h, self._p, self._state, sent, received, updated)
         return updated
 
+    def _update_if_finite(self, sent: Array, received: Array) -> Array:
+        # Bad input shows in the errors, so a trial on copies saves a pass over the input.
+        trial = self._h.copy(), self._p.copy(), self._state.copy()
+        updated = np.empty(len(sent), bool)
+        if not kernels.run(self._rule, *trial, sent, received, updated):
+            return super()._update_if_finite(sent, received)
+        self._h, self._p, self._state = trial
+        return updated
+
 
 class NLMS(Recursive):
     """Normalised least mean squares: H += step e s^H / (s^H s), with e = r - H s."""
@@ -118,6 +127,11 @@ class _SetMembership(Recursive):
             state[kernels.NOISE_WEIGHT] = rule.alpha * rule.noise_variance
         else:
             state[kernels.GAMMA] = rule
+
+    def _update_if_finite(self, sent: Array, received: Array) -> Array:
+        if isinstance(self._bound_rule, AutoBound):  # The noise meter cannot take symbols back.
+            return Estimator._update_if_finite(self, sent, received)
+        return super()._update_if_finite(sent, received)
 
     def _update(self, sent: Array, received: Array) -> Array:
         if not isinstance(self._bound_rule, AutoBound):

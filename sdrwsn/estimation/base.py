@@ -45,7 +45,7 @@ class Estimator(ABC):
         outputs = self._rows("received", received, self.num_outputs)
         if len(inputs) != len(outputs):
             raise InputError(f"sent has {len(inputs)} symbols, but received has {len(outputs)}")
-        updated = self._update(inputs, outputs)
+        updated = self._update_if_finite(inputs, outputs)
         self.num_symbols += len(updated)
         self.num_updates += int(np.count_nonzero(updated))
         return updated
@@ -58,6 +58,13 @@ class Estimator(ABC):
     @abstractmethod
     def _update(self, sent: Array, received: Array) -> Array: ...
 
+    def _update_if_finite(self, sent: Array, received: Array) -> Array:
+        for name, rows in (("sent", sent), ("received", received)):
+            if not np.isfinite(rows.view(rows.real.dtype)).all():
+                row = int(np.flatnonzero(~np.isfinite(rows).all(axis=1))[0])
+                raise InputError(f"{name} holds NaN or infinity in row {row}")
+        return self._update(sent, received)
+
     def _rows(self, name: str, values: ArrayLike, width: int) -> Array:
         with np.errstate(over="ignore"):
             rows = np.require(values, self.dtype, ["C", "A", "W", "E"])
@@ -65,9 +72,6 @@ class Estimator(ABC):
             rows = rows.reshape(-1, width)
         if rows.ndim != 2 or rows.shape[1] != width:
             raise InputError(f"{name} must have shape (n, {width}), not {rows.shape}")
-        if not np.isfinite(rows.view(rows.real.dtype)).all():
-            row = int(np.flatnonzero(~np.isfinite(rows).all(axis=1))[0])
-            raise InputError(f"{name} holds NaN or infinity in row {row}")
         return rows
 
     def __repr__(self) -> str:

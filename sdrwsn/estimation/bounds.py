@@ -24,7 +24,8 @@ class AutoBound:
 class VaryingBound:
     """The paper's eq. 38: g(n+1) = (1 - beta) g(n) + beta sqrt(alpha |H(n)|^2 noise_variance).
 
-    The norm is Frobenius, `noise_variance` is per output, and g(0) is `initial`.
+    The norm is Frobenius, `noise_variance` is per output, and g(0) is `initial`. H(n) is the
+    estimate before the update at n for SM-NLMS (eq. 26), and after it for BEACON (Table I).
     """
 
     noise_variance: float

@@ -16,6 +16,7 @@ from sdrwsn import (
     LeastSquares,
     VaryingBound,
 )
+from sdrwsn.estimation import kernels
 
 PRECISIONS = [(np.complex128, 1e-9), (np.complex64, 2e-4)]
 
@@ -36,10 +37,7 @@ def paper(algorithm, sent, received, gamma, alpha=0.0, beta=0.0, noise_variance=
     h = np.zeros((received.shape[1], sent.shape[1]), complex)
     p, updates = np.eye(sent.shape[1], dtype=complex), []
     for s, r in zip(sent[:, :, None], received[:, :, None], strict=True):
-        next_gamma = (1 - beta) * gamma + beta * np.sqrt(
-            alpha * np.sum(abs(h) ** 2) * noise_variance
-        )
-        e = r - h @ s
+        before, e = h, r - h @ s
         updates.append(np.linalg.norm(e) > gamma)
         if updates[-1] and algorithm is SMNLMS:
             h = h + (1 - gamma / np.linalg.norm(e)) / (s.conj().T @ s) * e @ s.conj().T
@@ -48,7 +46,8 @@ def paper(algorithm, sent, received, gamma, alpha=0.0, beta=0.0, noise_variance=
             lam = (np.linalg.norm(e) / gamma - 1) / g
             k = s.conj().T @ p / (1 + lam * g)
             h, p = h + lam * e @ k, p - lam * p @ s @ k
-        gamma = next_gamma
+        h_n = before if algorithm is SMNLMS else h  # Eq. 26 gives H(n+1), and Table I gives H(n).
+        gamma = (1 - beta) * gamma + beta * np.sqrt(alpha * np.sum(abs(h_n) ** 2) * noise_variance)
     return h, updates, gamma
 
 
@@ -72,6 +71,43 @@ def test_varying_bound_follows_the_paper(algorithm):
     assert estimator.update(sent, received).tolist() == updates
     assert estimator.bound == pytest.approx(gamma)
     np.testing.assert_allclose(estimator.channel, channel, atol=1e-9)
+
+
+@pytest.mark.parametrize("algorithm", [SMNLMS, Beacon])
+@pytest.mark.parametrize("shape", [(1, 1), (12, 12), (13, 25), (30, 3)])
+def test_shapes_below_at_and_beyond_a_vector_tile_follow_the_paper(algorithm, shape):
+    _, sent, received = scene(15, 200, shape)
+    bound = 0.27 * np.sqrt(shape[0])
+    channel, updates, _ = paper(algorithm, sent, received, bound)
+    estimator = algorithm(*shape, bound)
+    assert estimator.update(sent, received).tolist() == updates
+    np.testing.assert_allclose(estimator.channel, channel, atol=1e-9)
+
+
+@pytest.mark.parametrize("algorithm", [SMNLMS, Beacon])
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_errors_whose_squares_leave_single_precision_follow_the_paper(algorithm, scale):
+    _, sent, received = scene(1, 400)
+    channel, updates, _ = paper(algorithm, sent, received, 0.8)
+    estimator = algorithm(9, 10, 0.8 * scale, dtype=np.complex64)
+    assert estimator.update(sent, scale * received).tolist() == updates
+    np.testing.assert_allclose(estimator.channel / scale, channel, atol=2e-4)
+
+
+@pytest.mark.parametrize("algorithm", [SMNLMS, Beacon])
+@pytest.mark.parametrize("shape", [(9, 2), (3, 14)])
+def test_single_updates_for_the_detector_follow_the_paper(algorithm, shape):
+    _, sent, received = scene(16, 200, shape)
+    channel, _, gamma = paper(algorithm, sent, received, 0.5, 1.5, 0.01, 0.0625)
+    estimator = algorithm(*shape, VaryingBound(0.0625, initial=0.5))
+    rule, h, p, state = estimator._resume(np.zeros(shape), np.eye(shape[1]))
+    for s, r in zip(sent, received, strict=True):
+        e = r - h @ s
+        if np.linalg.norm(e) > estimator.bound:
+            kernels.adapt(rule, h, p, state, s, e, np.vdot(e, e).real, np.empty_like(s))
+        kernels.move_bound(state)
+    assert estimator.bound == pytest.approx(gamma)
+    np.testing.assert_allclose(h, channel, atol=1e-9)
 
 
 def test_nlms_is_the_textbook_recursion():
@@ -181,6 +217,21 @@ def test_chunks_do_not_matter(kind, shape, cuts):
     assert pieces.update_rate == whole.update_rate
 
 
+@given(
+    kind=st.sampled_from([SMNLMS, Beacon]),
+    bound=st.sampled_from([0.9, VaryingBound(0.0625, initial=0.8)]),
+    cuts=st.lists(st.integers(0, 300), max_size=6),
+)
+def test_chunks_do_not_matter_to_a_given_bound_in_single_precision(kind, bound, cuts):
+    _, sent, received = scene(17, 300)
+    whole, pieces = (kind(9, 10, bound, dtype=np.complex64) for _ in range(2))
+    whole.update(sent, received)
+    for part in np.split(np.arange(300), sorted(cuts)):
+        pieces.update(sent[part], received[part])
+    np.testing.assert_array_equal(pieces.channel, whole.channel)
+    assert pieces.bound == whole.bound
+
+
 @given(st.sampled_from([SMNLMS, Beacon]), st.floats(0.05, 0.5), st.integers(0, 99))
 def test_an_update_lands_on_the_bound(kind, bound, seed):
     _, sent, received = scene(seed, 20)
@@ -206,3 +257,20 @@ def test_bad_input_is_named_and_changes_nothing():
     for name, value in [("bound", -1), ("bound", np.nan), ("num_inputs", 0), ("dtype", float)]:
         with pytest.raises(InputError, match=name):
             Beacon(**{"num_outputs": 9, "num_inputs": 10, name: value})
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, complex(0, -np.inf)])
+@pytest.mark.parametrize("name", ["sent", "received"])
+@pytest.mark.parametrize(
+    ("kind", "setting"), [(SMNLMS, VaryingBound(0.06)), (Beacon, None), (RLS, 0.99), (NLMS, 0.2)]
+)
+@pytest.mark.parametrize("row", [0, 59])
+def test_refused_input_leaves_no_trace(kind, setting, name, bad, row):
+    _, sent, received = scene(18, 60)
+    spoilt = {"sent": sent.copy(), "received": received.copy()}
+    spoilt[name][row, -1] = bad
+    tried, fresh = (kind(9, 10, setting, dtype=np.complex64) for _ in range(2))
+    with pytest.raises(InputError, match=f"{name} holds NaN or infinity in row {row}"):
+        tried.update(**spoilt)
+    np.testing.assert_array_equal(tried.update(sent, received), fresh.update(sent, received))
+    np.testing.assert_array_equal(tried.channel, fresh.channel)
