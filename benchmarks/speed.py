@@ -1,0 +1,44 @@
+"""Speed beside the peers, against the targets. Exits with status 1 unless all are met."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+from timing import commands, estimators, network, receivers
+from timing.figures import HEADER, CannotMeasureError
+
+SECTIONS = {
+    "estimators": estimators.measure,
+    "receiver": receivers.measure_one_antenna,
+    "three-antennas": receivers.measure_three_antennas,
+    "network": network.measure_real_time,
+    "scaling": network.measure_scaling,
+    "start-up": commands.measure_start_up,
+    "memory": commands.measure_relay_memory,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := [name for name in names if name not in SECTIONS]:
+        parser.error(f"no section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
+    failed = False
+    print(HEADER, flush=True)
+    with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
+        for name in names:
+            try:
+                for figure in SECTIONS[name](Path(scratch)):
+                    print(figure.row(), flush=True)
+                    failed |= not figure.met
+            except CannotMeasureError as error:
+                print(f"| {name} | {error} | | | NOT MEASURED |", flush=True)
+                failed = True
+    sys.exit(failed)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,137 @@
+"""The receiver from IQ to checked payload: one antenna beside the peers, and three alone."""
+
+import ctypes
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import sdrwsn
+from sdrwsn._types import Array
+from timing.figures import Figure, require, rounded
+from timing.gnuradio_peer import gnuradio_receiver
+from timing.native import liquid_builds, pointer
+from timing.race import Contender, best_rates, timed
+
+_CHUNK_SAMPLES = 65_536
+_NUM_FRAMES = 400
+# High enough that a sound receiver delivers nearly every frame, so that a broken one shows.
+_ES_N0_DB, _LEAST_DELIVERED = 15, 0.98
+_CFO_CYCLES_PER_SAMPLE, _PHASE_RADIANS = 1e-4, 0.6
+_LIQUID_GAP_SAMPLES, _LIQUID_SAMPLES_PER_SYMBOL = 64, 2
+
+
+def measure_one_antenna(scratch: Path) -> Iterator[Figure]:
+    flowgraph, liquids = sdrwsn.load_flowgraph("direct"), liquid_builds(scratch)
+    layout, rng = flowgraph.layout, np.random.default_rng(0)
+    payloads = [rng.bytes(layout.payload_bytes) for _ in range(_NUM_FRAMES)]
+    modulator = sdrwsn.Chain(sdrwsn.Framer(layout), sdrwsn.Modulator(layout, 0))
+    symbols = np.concatenate(
+        [c.data for c in modulator.stream(sdrwsn.PacketSource(layout, payloads))]
+    )
+    clean = sdrwsn.Chain(sdrwsn.PulseShaper(layout), sdrwsn.BurstStream(layout))(symbols)[:, 0]
+
+    contenders: dict[str, Contender] = {}
+    # The empty channel ends with one frame, which shows that the receiver was still listening.
+    for scene, first in (("frames", 0), ("empty channel", _NUM_FRAMES - 1)):
+        expected = payloads[first:]
+        samples = _through_air(clean, first * layout.cycle_samples)[:, None]
+        contenders[f"{scene}: sdrwsn"] = partial(_one_antenna, flowgraph, samples, expected)
+        for name, library in liquids.items():
+            frames = np.stack([_liquid_frame(library, payload) for payload in payloads])
+            samples = _through_air(frames.ravel(), first * frames.shape[1])
+            contenders[f"{scene}: {name}"] = partial(_liquid, library, samples, expected)
+    data_symbols = symbols[:, -layout.data_symbols :]
+    with gnuradio_receiver(layout, _through_air(clean, 0), data_symbols, scratch) as gnuradio:
+        rates = best_rates(contenders | {"frames: GNU Radio": gnuradio}, num_rounds=5)
+
+    def ratio(scene: str, peers: list[str]) -> tuple[str, str, float, str]:
+        peer = max(peers, key=lambda name: rates[f"{scene}: {name}"])
+        ours, theirs = rates[f"{scene}: sdrwsn"], rates[f"{scene}: {peer}"]
+        basis = f"{rounded(ours)} and {rounded(theirs)} MS per CPU-second"
+        return f"One antenna, {scene} / {peer}", basis, ours / theirs, "times"
+
+    yield Figure(*ratio("frames", ["GNU Radio"]), "at least", 4)
+    yield Figure(*ratio("frames", list(liquids)), "above", 1)
+    yield Figure(*ratio("empty channel", list(liquids)), "above", 1)
+
+
+def measure_three_antennas(scratch: Path) -> Iterator[Figure]:
+    flowgraph, num_frames = sdrwsn.load_flowgraph("three-hop"), 200
+    layout, rng = flowgraph.layout, np.random.default_rng(0)
+    files, payloads = [], []
+    for source in range(1, layout.num_sources + 1):
+        own = [rng.bytes(layout.payload_bytes) for _ in range(num_frames)]
+        path = scratch / f"payload-{source}"
+        path.write_bytes(b"".join(own))
+        files.append(str(path))
+        payloads += own
+    capture = scratch / "capture"
+    sending = sdrwsn.load_flowgraph("three-hop", {"payload.files": files})
+    live = sdrwsn.run(sending, record=capture, overwrite=True)
+    require(live.frames_ok > 0.8 * len(payloads), f"the run delivered {live.frames_ok} frames")
+    samples = sdrwsn.open_iq(capture).read()
+
+    def run() -> float:
+        delivered, rate = _receive(flowgraph, samples)
+        _check("sdrwsn", delivered, payloads, live.frames_ok)
+        return rate
+
+    rate = best_rates({"sdrwsn": run}, num_rounds=5)["sdrwsn"]
+    basis = f"{num_frames} recorded frames; per antenna and CPU-second"
+    yield Figure("`three-hop` receiver", basis, rate, "MS/s", "at least", 5)
+
+
+def _through_air(clean: Array, silent_samples: int) -> Array:
+    """Symbols of unit energy get a carrier offset and noise, and the first samples only noise."""
+    turns = 2 * np.pi * _CFO_CYCLES_PER_SAMPLE * np.arange(len(clean)) + _PHASE_RADIANS
+    signal = clean * np.exp(1j * turns)
+    signal[:silent_samples] = 0
+    # Receivers and filters hold samples back until more arrive.
+    signal = np.pad(signal, (0, 4096))
+    deviation = (10 ** (-_ES_N0_DB / 10) / 2) ** 0.5
+    noise = np.random.default_rng(1).normal(0, deviation, 2 * len(signal)).view(complex)
+    return (signal + noise).astype(np.complex64)
+
+
+def _check(name: str, delivered: list[bytes], sent: list[bytes], at_least: float) -> None:
+    require(set(delivered) <= set(sent), f"{name} delivered a payload that was not sent")
+    count = len(set(delivered))
+    require(count >= at_least, f"{name} delivered {count} of {len(sent)} frames")
+
+
+def _receive(flowgraph: sdrwsn.Flowgraph, samples: Array) -> tuple[list[bytes], float]:
+    receiver = sdrwsn.Receiver(flowgraph)
+    starts = range(0, len(samples), _CHUNK_SAMPLES)
+    chunks = [sdrwsn.Chunk(samples[at : at + _CHUNK_SAMPLES], at) for at in starts]
+
+    def work() -> list[bytes]:
+        packets = (packet for chunk in receiver.stream(chunks) for packet in chunk.data)
+        return [sdrwsn.payload_of(packet) for packet in packets if packet["intact"]]
+
+    delivered, seconds = timed(work)
+    return delivered, len(samples) / seconds / 1e6
+
+
+def _one_antenna(flowgraph: sdrwsn.Flowgraph, samples: Array, sent: list[bytes]) -> float:
+    delivered, rate = _receive(flowgraph, samples)
+    _check("sdrwsn", delivered, sent, _LEAST_DELIVERED * len(sent))
+    return rate
+
+
+def _liquid_frame(library: ctypes.CDLL, payload: bytes) -> Array:
+    length = library.make_frame(payload, len(payload), None, 0)
+    samples = np.zeros(length + _LIQUID_GAP_SAMPLES, np.complex64)
+    library.make_frame(payload, len(payload), pointer(samples), length)
+    return samples / np.sqrt(_LIQUID_SAMPLES_PER_SYMBOL * np.mean(np.abs(samples[:length]) ** 2))
+
+
+def _liquid(library: ctypes.CDLL, samples: Array, sent: list[bytes]) -> float:
+    rows = np.zeros((_NUM_FRAMES, len(sent[0])), np.uint8)
+    arguments = pointer(samples), len(samples), pointer(rows), rows.shape[1], len(rows)
+    count, seconds = timed(partial(library.receive, *arguments))
+    _check(
+        "liquid-dsp", [row.tobytes() for row in rows[:count]], sent, _LEAST_DELIVERED * len(sent)
+    )
+    return len(samples) / seconds / 1e6
