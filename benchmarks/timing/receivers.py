@@ -15,7 +15,7 @@ from timing.native import liquid_builds, pointer
 from timing.race import Contender, best_rates, timed
 
 _CHUNK_SAMPLES = 65_536
-_NUM_FRAMES = 400
+_NUM_FRAMES, _NUM_EMPTY_FRAMES = 400, 120
 # High enough that a sound receiver delivers nearly every frame, so that a broken one shows.
 _ES_N0_DB, _LEAST_DELIVERED = 15, 0.98
 _CFO_CYCLES_PER_SAMPLE, _PHASE_RADIANS = 1e-4, 0.6
@@ -34,12 +34,16 @@ def measure_one_antenna(scratch: Path) -> Iterator[Figure]:
 
     contenders: dict[str, Contender] = {}
     # The empty channel ends with one frame, which shows that the receiver was still listening.
-    for scene, first in (("frames", 0), ("empty channel", _NUM_FRAMES - 1)):
-        expected = payloads[first:]
-        samples = _through_air(clean, first * layout.cycle_samples)[:, None]
+    scenes = {
+        "frames": (0, _NUM_FRAMES),
+        "empty channel": (_NUM_EMPTY_FRAMES, _NUM_EMPTY_FRAMES + 1),
+    }
+    for scene, (first, stop) in scenes.items():
+        expected, cycle = payloads[first:stop], layout.cycle_samples
+        samples = _through_air(clean[: stop * cycle], first * cycle)[:, None]
         contenders[f"{scene}: sdrwsn"] = partial(_one_antenna, flowgraph, samples, expected)
         for name, library in liquids.items():
-            frames = np.stack([_liquid_frame(library, payload) for payload in payloads])
+            frames = np.stack([_liquid_frame(library, payload) for payload in payloads[:stop]])
             samples = _through_air(frames.ravel(), first * frames.shape[1])
             contenders[f"{scene}: {name}"] = partial(_liquid, library, samples, expected)
     data_symbols = symbols[:, -layout.data_symbols :]
