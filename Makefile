@@ -37,5 +37,8 @@ $(BIN)/python:
 	touch $@ .venv/.installed
 
 # Numba's cache notices changes to a kernel's own file only, and these call kernels in others.
-$(OUTER_KERNELS): $(filter-out $(OUTER_KERNELS),$(wildcard sdrwsn/detection/kernels/*.py)) $(wildcard sdrwsn/estimation/*kernel*.py)
+$(OUTER_KERNELS): $(filter-out $(OUTER_KERNELS),$(wildcard sdrwsn/detection/kernels/*.py)) sdrwsn/estimation/kernels.py
 	touch $(OUTER_KERNELS)
+
+sdrwsn/estimation/kernels.py: sdrwsn/estimation/vectors.py
+	touch $@

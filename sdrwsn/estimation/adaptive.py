@@ -40,12 +40,6 @@ class Recursive(Estimator):
     def _set_parameters(self) -> None:
         raise NotImplementedError
 
-    def _resume(self, channel: Array, gram_inverse: Array) -> tuple[int, Array, Array, Array]:
-        """Carry on from a least-squares fit; returns the arguments that the kernels take."""
-        self.reset(channel)
-        self._p[:] = gram_inverse
-        return self._rule, self._h, self._p, self._state
-
     def _update(self, sent: Array, received: Array) -> Array:
         updated = np.empty(len(sent), bool)
         kernels.run(self._rule, self._h, self._p, self._state, sent, received, updated)

@@ -39,7 +39,7 @@ class PolyphaseFilter:
     def resample(
         self, samples: Array, start: float, count: int, step: float, centre: float = 0.0
     ) -> Array:
-        """Compiled, and fast for nearly whole steps. The passband is at `centre` cycles per sample."""
+        """Compiled, and fast for nearly whole steps. The passband is at `centre` cycles/sample."""
         from sdrwsn.phy.kernels import polyphase
 
         span = padded_slice(samples, math.floor(start) - self.reach + 1, self.span(count, step))

@@ -100,7 +100,7 @@ def test_single_updates_for_the_detector_follow_the_paper(algorithm, shape):
     _, sent, received = scene(16, 200, shape)
     channel, _, gamma = paper(algorithm, sent, received, 0.5, 1.5, 0.01, 0.0625)
     estimator = algorithm(*shape, VaryingBound(0.0625, initial=0.5))
-    rule, h, p, state = estimator._resume(np.zeros(shape), np.eye(shape[1]))
+    rule, h, p, state = estimator._rule, estimator._h, estimator._p, estimator._state
     for s, r in zip(sent, received, strict=True):
         e = r - h @ s
         if np.linalg.norm(e) > estimator.bound:
