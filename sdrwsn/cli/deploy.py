@@ -15,6 +15,7 @@ from sdrwsn.cli.results import Watch, WatchPort, watching
 
 if TYPE_CHECKING:
     from sdrwsn.testbed.deployment import Deployment
+    from sdrwsn.testbed.sites import Sites
 
 app = typer.Typer(
     help="Run a network on many hosts, over SSH.", no_args_is_help=True, rich_markup_mode=None
@@ -68,14 +69,12 @@ def logs(
         from sdrwsn.config.keys import suggestion
         from sdrwsn.config.topology import selects
 
-        deployment = _open(inventory)
-        every = [part for parts in deployment.inventory.parts.values() for part in parts]
-        wanted = [part for part in every if node is None or selects(node, part)]
-        if not wanted:
-            raise InputError(f"{inventory} has no node {node!r}; {suggestion(node or '', every)}")
-        found, errors = deployment.logs(lines)
+        found, errors = _sites(inventory).logs(lines)
+        wanted = [part for part in found if node is None or selects(node, part)]
+        if node and found and not wanted and not errors:
+            raise InputError(f"{inventory} runs no node {node!r}; {suggestion(node, found)}")
         for part in wanted:
-            for line in found.get(part, ()):
+            for line in found[part]:
                 print(printable(f"{part} | {line.removeprefix('sdrwsn: ')}"))
         if errors:
             raise RunError("\n".join(errors))
@@ -89,7 +88,7 @@ def fetch(
 ) -> None:
     """Bring back captures, metrics, received files and logs."""
     with reporting_errors():
-        _open(inventory).fetch(out, force)
+        _sites(inventory).fetch(out, force)
         for path in sorted(
             [*out.glob("*/metrics.jsonl"), *out.glob("*/captures/*"), *out.glob("*/received")]
         ):
@@ -100,12 +99,23 @@ def fetch(
 def down(inventory: InventoryPath, dry_run: DryRun = False) -> None:
     """Stop every part. Results stay on the hosts, for fetch."""
     with reporting_errors():
-        deployment = _open(inventory)
+        sites = _sites(inventory)
         if not dry_run:
-            deployment.down()
+            sites.down()
             return
-        for host, parts in deployment.inventory.parts.items():
-            print(printable(f"{host}: would stop {', '.join(parts)}"))
+        for site in (*sites.by_host.values(), *sites.strays()):
+            print(
+                printable(
+                    f"{site.host}: would stop every part in {site.root}/deployments/{site.folder}"
+                )
+            )
+
+
+def _sites(path: Path) -> "Sites":
+    from sdrwsn.testbed.inventory import read_inventory_keys
+    from sdrwsn.testbed.sites import Sites
+
+    return Sites(path, read_inventory_keys(path), tell)
 
 
 def _open(path: Path) -> "Deployment":

@@ -75,11 +75,16 @@ def up(order: Order) -> Order:
 
 def status(_: Order) -> Order:
     plan = _plan()
-    states = _states(plan)
+    states, finished = _states(plan), Path(plan.get("run", ""), "detector.finished").exists()
     last_words = {
         part: _tail(plan, part, 3) for part, state in states.items() if state != "running"
     }
-    return {"states": states, "last_words": last_words, "snapshot": _snapshot(plan)}
+    return {
+        "states": states,
+        "last_words": last_words,
+        "snapshot": _snapshot(plan),
+        "finished": finished and plan["run"],
+    }
 
 
 def logs(order: Order) -> Order:

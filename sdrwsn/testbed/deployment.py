@@ -1,28 +1,20 @@
-"""Bringing an inventory's network up, looking at it, and taking it down."""
+"""Bringing an inventory's network up, and looking at it."""
 
-import io
 import json
 import shlex
-import shutil
-import tarfile
-import tempfile
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from sdrwsn._errors import InputError, RunError
 from sdrwsn.network.standalone import part_names
 from sdrwsn.nodes.radios import check_may_transmit
 from sdrwsn.stream.keys import Keys
 from sdrwsn.testbed import plan, ports
 from sdrwsn.testbed.inventory import Inventory
-from sdrwsn.testbed.ssh import Remote
+from sdrwsn.testbed.sites import AGENT, Site, Sites, try_all
 from sdrwsn.testbed.wheel import WHEEL_NAME, build_wheel
-
-T = TypeVar("T")
 
 _START_SECONDS = 40.0
 _INSTALL = """set -e
@@ -40,57 +32,49 @@ if [ -e "$env/ready" ]; then cat >/dev/null; else
 fi
 printf '%s' "$env" >"$folder/environment"
 """
-# A host that was never brought up has no agent, and nothing to say.
-_AGENT = """cd -- "$1/deployments/$2" 2>/dev/null && [ -e environment ] || exit 0
-exec "../../$(cat environment)/bin/python" -P -m sdrwsn.testbed.agent "$3"
-"""
 
 
 class Deployment:
-    """Its keys, and the epoch of the run in progress, are kept in a folder beside the inventory."""
+    """Repeating `up` carries on the same run, until it is taken down or the air changes."""
 
     def __init__(self, inventory: Inventory, say: Callable[[str], None]) -> None:
         self.inventory, self._say = inventory, say
-        config = inventory.keys.ssh_config
-        self._remotes = {
-            name: Remote(
-                name,
-                host.ssh or name,
-                inventory.path.parent / Path(config).expanduser() if config else None,
-            )
-            for name, host in inventory.keys.hosts.items()
-        }
-        self._folder = inventory.path.parent / ".sdrwsn" / plan.slug(inventory.name)
-        self._current = self._folder / "current.json"
+        self._sites = Sites(inventory.path, inventory.keys, say)
 
     def describe(self) -> Iterator[str]:
         """What `up` would do, touching nothing here or there."""
         self._check_transmitters()
-        for host, remote in self._remotes.items():
-            yield f"{host}: ssh {shlex.quote(remote.target)}, installing in {self._place(host)[0]}"
+        for site in self._sites.strays():
+            yield f"{site.host}: no longer in the inventory, so it would be stopped"
+        for host, site in self._sites.by_host.items():
+            yield f"{host}: ssh {shlex.quote(site.target)}, installing in {site.root}"
             for arguments in plan.commands(self.inventory, host, int(time.time())).values():
                 yield f"  sdrwsn {shlex.join(arguments)}"
 
     def up(self) -> None:
         """No host is changed until all have been reached, installed and checked."""
-        inventory = self.inventory
+        inventory, sites = self.inventory, self._sites
         self._check_transmitters()
-        shared = plan.shared_files(inventory)
+        air = [plan.shared_files(inventory), inventory.keys.seed, inventory.keys.frames]
         wheel = build_wheel()
-        self._on_all(self._probe)
-        versions = self._on_all(lambda host: self._install(host, wheel))
-        self._on_all(
-            lambda host: self._ask(host, "check", plan.needs(inventory, host, versions[host]))
+        if sites.strays():  # They may hold the ports.
+            sites.take_up()
+        sites.on_all(self._probe)
+        versions = sites.on_all(lambda site: self._install(site, wheel))
+        sites.on_all(
+            lambda site: site.ask("check", plan.needs(inventory, site.host, versions[site.host]))
         )
 
-        keys = Keys(self._folder / "keys")
+        sites.take_up()
+        keys = Keys(sites.state / "keys")
         keys.create(part_names(inventory.derived))
-        (self._folder / ".gitignore").write_text("*\n")
-        air = [shared, inventory.keys.seed, inventory.keys.frames]
         epoch_s = self._epoch(plan.digest(repr(air).encode()))
-        answers = self._on_all(
-            lambda host: self._ask(
-                host, "up", plan.order(inventory, host, versions[host], epoch_s, keys)
+        if self._home.ask("status").get("finished") == plan.run_folder(epoch_s):
+            self._say("this run has finished; deploy down, then up, starts another")
+            return
+        answers = sites.on_all(
+            lambda site: site.ask(
+                "up", plan.order(inventory, site.host, versions[site.host], epoch_s, keys)
             )
         )
         for host, answer in answers.items():
@@ -114,9 +98,9 @@ class Deployment:
             time.sleep(0.5)
 
     def status(self) -> dict[str, Any]:
-        answers, errors = self._try_all(lambda host: self._ask(host, "status"))
-        inventory = self.inventory
-        home = answers.get(inventory.host_of(inventory.detector), {})
+        inventory, sites = self.inventory, self._sites.by_host
+        answers, errors = try_all(sites.values(), lambda site: site.ask("status"))
+        home = answers.get(self._home, {})
         snapshot = home.get("snapshot") or {}
         current = (
             snapshot.get("final") or home.get("states", {}).get(inventory.detector) == "running"
@@ -128,11 +112,11 @@ class Deployment:
             )
         parts = []
         for host, names in inventory.parts.items():
-            answer = answers.get(host, {})
+            answer = answers.get(sites[host], {})
             for name in names:
                 process = (
                     "unreachable"
-                    if host in errors
+                    if sites[host] in errors
                     else answer.get("states", {}).get(name, "stopped")
                 )
                 if process == "stopped" and health.get(name) != "finished":
@@ -148,51 +132,12 @@ class Deployment:
             "events": snapshot.get("events", []),
         }
 
-    def logs(self, lines: int) -> tuple[dict[str, list[str]], list[str]]:
-        answers, errors = self._try_all(lambda host: self._ask(host, "logs", {"lines": lines}))
-        return {part: log for answer in answers.values() for part, log in answer.items()}, list(
-            errors.values()
-        )
-
-    def fetch(self, folder: Path, overwrite: bool) -> None:
-        """Each run's files from all hosts go into one folder, named for the time of its start."""
-        if folder.exists() and not (folder.is_dir() and (overwrite or not any(folder.iterdir()))):
-            raise InputError(f"{folder} exists; fetch into a new folder, or pass --force")
-        folder.mkdir(parents=True, exist_ok=True)
-
-        def fetch_from(host: str) -> None:
-            with tempfile.TemporaryFile(dir=folder) as file:
-                self._remotes[host].run(_AGENT, [*self._place(host), "fetch"], b"{}\n", file)
-                if not file.seek(0, 2):
-                    return
-                file.seek(0)
-                try:
-                    with tarfile.open(fileobj=file) as archive:
-                        _unpack(archive, folder)
-                except tarfile.TarError as error:
-                    raise RunError(
-                        f"host {host}: what it sent cannot be unpacked: {error}"
-                    ) from None
-
-        self._on_all(fetch_from)
-
-    def down(self) -> None:
-        """Hosts that can be reached are stopped even if others cannot."""
-        answers, errors = self._try_all(lambda host: self._ask(host, "down"))
-        for host, answer in answers.items():
-            self._say(f"{host}: stopped {', '.join(answer.get('stopped', ())) or 'nothing'}")
-        self._current.unlink(missing_ok=True)
-        if errors:
-            raise RunError(
-                "\n".join([*errors.values(), "what runs there may still be transmitting"])
-            )
-
     def follow(self) -> Iterator[dict[str, Any]]:
         """The detector's snapshots, for ever, reconnecting as need be."""
-        host, last_time = self.inventory.host_of(self.inventory.detector), None
-        self._ask(host, "status")
+        home, last_time = self._home, None
+        home.ask("status")
         while True:
-            with self._remotes[host].start(_AGENT, [*self._place(host), "follow"]) as process:
+            with home.remote.start(AGENT, [home.root, home.folder, "follow"]) as process:
                 assert process.stdin
                 assert process.stdout
                 try:
@@ -212,6 +157,10 @@ class Deployment:
                     process.kill()
             time.sleep(1)
 
+    @property
+    def _home(self) -> Site:
+        return self._sites.by_host[self.inventory.host_of(self.inventory.detector)]
+
     def _check_transmitters(self) -> None:
         for name in self.inventory.derived.topology.transmitters:
             check_may_transmit(self.inventory.derived, name)
@@ -219,69 +168,27 @@ class Deployment:
     def _epoch(self, air: str) -> int:
         """The run in progress goes on, unless what is on the air has changed."""
         with suppress(OSError, ValueError, KeyError):
-            if (current := json.loads(self._current.read_text()))["air"] == air:
+            if (current := json.loads(self._sites.current_run.read_text()))["air"] == air:
                 return int(current["epoch_s"])
         derived = self.inventory.derived
         epoch_s = round(
             time.time() + derived.flowgraph.radio.start_delay_s * (not derived.uses_emulator)
         )
-        self._current.write_text(json.dumps({"air": air, "epoch_s": epoch_s}))
+        self._sites.current_run.write_text(json.dumps({"air": air, "epoch_s": epoch_s}))
         return epoch_s
 
-    def _place(self, host: str) -> list[str]:
-        # SSH starts in the home folder.
-        return [
-            self.inventory.keys.hosts[host].root.removeprefix("~/"),
-            plan.slug(self.inventory.name),
-        ]
-
-    def _probe(self, host: str) -> None:
-        arguments = [*self._place(host), self.inventory.keys.hosts[host].python]
-        arguments.append(json.dumps(plan.ports(self.inventory, host)))
+    def _probe(self, site: Site) -> None:
+        python, wanted = (
+            self.inventory.keys.hosts[site.host].python,
+            plan.ports(self.inventory, site.host),
+        )
         script = '"$3" - "$1/deployments/$2/plan.json" "$4"'
-        self._remotes[host].run(script, arguments, Path(ports.__file__).read_bytes())
+        site.run(script, [python, json.dumps(wanted)], Path(ports.__file__).read_bytes())
 
-    def _install(self, host: str, wheel: bytes) -> str:
-        keys = self.inventory.keys.hosts[host]
+    def _install(self, site: Site, wheel: bytes) -> str:
+        keys = self.inventory.keys.hosts[site.host]
         version = plan.digest(wheel + repr([keys.python, keys.site_packages]).encode())
         arguments = [version, keys.python, keys.site_packages or "", WHEEL_NAME, *keys.pip_options]
-        if (
-            self._remotes[host]
-            .run(_INSTALL, [*self._place(host), *arguments], wheel)
-            .endswith(b"installed\n")
-        ):
-            self._say(f"{host}: installed")
+        if site.run(_INSTALL, arguments, wheel).endswith(b"installed\n"):
+            self._say(f"{site.host}: installed")
         return version
-
-    def _ask(self, host: str, action: str, order: object = None) -> dict[str, Any]:
-        given = json.dumps(order or {}).encode() + b"\n"
-        printed = self._remotes[host].run(_AGENT, [*self._place(host), action], given)
-        last_line = printed.strip().rpartition(b"\n")[2]  # A login script may print things too.
-        return json.loads(last_line) if last_line.startswith(b"{") else {}
-
-    def _try_all(self, work: Callable[[str], T]) -> tuple[dict[str, T], dict[str, str]]:
-        answers, errors = {}, {}
-        with ThreadPoolExecutor(max_workers=32) as pool:
-            for host, future in {host: pool.submit(work, host) for host in self._remotes}.items():
-                try:
-                    answers[host] = future.result()
-                except RunError as error:
-                    errors[host] = str(error)
-        return answers, errors
-
-    def _on_all(self, work: Callable[[str], T]) -> dict[str, T]:
-        answers, errors = self._try_all(work)
-        if errors:
-            raise RunError("\n".join(errors.values()))
-        return answers
-
-
-def _unpack(archive: tarfile.TarFile, folder: Path) -> None:
-    """Plain files only, and only inside `folder`, whatever the host sends."""
-    for member in archive:
-        target = (folder / member.name).resolve()
-        if not member.isfile() or not target.is_relative_to(folder.resolve()):
-            raise tarfile.TarError(f"{member.name!r} is not a plain file of a run")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with target.open("wb") as file:
-            shutil.copyfileobj(archive.extractfile(member) or io.BytesIO(), file)

@@ -69,10 +69,18 @@ class Inventory:
         return DETECTOR if any(DETECTOR in own for own in self.parts.values()) else DESTINATION
 
 
-def load_inventory(path: Path) -> Inventory:
+def read_inventory_keys(path: Path) -> InventoryKeys:
+    """The file alone, which is all that stopping a deployment may depend on."""
     document = read_toml(path)
     try:
-        keys = to_table(document, InventoryKeys)
+        return to_table(document, InventoryKeys)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def load_inventory(path: Path) -> Inventory:
+    keys = read_inventory_keys(path)
+    try:
         overrides = dict(_flattened(keys.settings))
         if isinstance(files := overrides.get("payload.files"), list):
             overrides["payload.files"] = [file and str(path.parent / str(file)) for file in files]
@@ -137,6 +145,8 @@ def _problems(inventory: Inventory) -> Iterator[str]:
             yield f"hosts.{name}.address is missing: the IP address at which the others reach it"
         if host.address and not _is_ipv4(host.address):
             yield f"hosts.{name}.address must be an IPv4 address, not {host.address!r}"
+        if serves and len(inventory.keys.hosts) > 1 and (host.address or "").startswith("127."):
+            yield f"hosts.{name}.address is loopback, where the other hosts cannot reach it"
         if not inventory.parts[name]:
             yield f"hosts.{name} has no nodes or radios"
         texts = [name, inventory.name, host.ssh or name, host.root, host.python]

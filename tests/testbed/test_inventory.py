@@ -13,7 +13,8 @@ from support import need_system_package
 from sdrwsn import InputError, load_flowgraph
 from sdrwsn.testbed import plan, units
 from sdrwsn.testbed.deployment import Deployment
-from sdrwsn.testbed.inventory import load_inventory
+from sdrwsn.testbed.inventory import load_inventory, read_inventory_keys
+from sdrwsn.testbed.sites import Site, Sites
 from sdrwsn.testbed.ssh import Remote
 from sdrwsn.testbed.wheel import build_wheel
 
@@ -68,6 +69,16 @@ def test_radios_are_not_deployed_until_frequency_and_gain_are_set(tmp_path):
 def test_a_bad_inventory_is_named(tmp_path, hosts, message):
     with pytest.raises(InputError, match=f"lab.toml: .*{message}"):
         inventory(tmp_path, hosts)
+
+
+def test_down_needs_no_flowgraph_and_reaches_hosts_that_left_the_inventory(tmp_path, monkeypatch):
+    asked = []
+    monkeypatch.setattr(Site, "ask", lambda site, action: asked.append((site.host, action)) or {})
+    path = inventory(tmp_path).path
+    Sites(path, read_inventory_keys(path), print).take_up()
+    path.write_text(tomli_w.dumps({"flowgraph": "gone.toml", "hosts": {"b": {}}}))
+    Sites(path, read_inventory_keys(path), print).down()
+    assert sorted(asked) == [("a", "down"), ("b", "down")]
 
 
 def test_users_text_reaches_the_remote_shell_as_text():
