@@ -1,7 +1,6 @@
 """The command line. Commands import what they need when called, so that --help is quick."""
 
 import os
-import signal
 import sys
 import threading
 from typing import Annotated
@@ -10,6 +9,7 @@ import typer
 
 from sdrwsn._version import __version__
 from sdrwsn.cli import deploy, doctor, files, network, paper, parts, sweep
+from sdrwsn.stream.tasks import interrupt_once
 
 app = typer.Typer(
     help="Cooperative wireless sensor networks on software-defined radio.",
@@ -50,10 +50,7 @@ def _options(
 
 
 def main() -> None:
-    # These too must leave every transmitter silent, unless they are ignored, as under nohup.
-    for ending_signal in (signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(ending_signal) != signal.SIG_IGN:
-            signal.signal(ending_signal, signal.default_int_handler)
+    interrupt_once()
     try:
         app(prog_name="sdrwsn")
     except SystemExit as ending:

@@ -16,6 +16,7 @@ from sdrwsn.cli.results import (
     check_plot,
     progress_bar,
     show,
+    showing_if_interrupted,
     watching,
 )
 
@@ -76,7 +77,7 @@ def run(
         from sdrwsn.network import running
 
         with watching(watch, watch_port) as watcher:
-            with progress_bar() as progress:
+            with showing_if_interrupted(plot, as_json), progress_bar() as progress:
                 result = running.run(
                     loaded,
                     frames=frames,
@@ -141,7 +142,7 @@ def replay(
             recording=recording,
         )
         with watching(watch, watch_port) as watcher:
-            with progress_bar() as progress:
+            with showing_if_interrupted(plot, as_json), progress_bar() as progress:
                 result = replaying.replay(
                     file,
                     overrides,

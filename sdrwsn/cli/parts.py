@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,7 +12,15 @@ from sdrwsn._checks import check_count, check_number
 from sdrwsn._errors import InputError
 from sdrwsn.cli.common import Force, Json, Settings, log_events, print_json, reporting_errors, tell
 from sdrwsn.cli.network import FlowgraphArgument, Seed
-from sdrwsn.cli.results import Metrics, Receive, Watch, WatchPort, show, watching
+from sdrwsn.cli.results import (
+    Metrics,
+    Receive,
+    Watch,
+    WatchPort,
+    show,
+    showing_if_interrupted,
+    watching,
+)
 
 if TYPE_CHECKING:
     from sdrwsn.config.flowgraph import Derived
@@ -24,7 +31,9 @@ _DAY_SECONDS = 86_400
 
 Frames = Annotated[
     int | None,
-    typer.Option(metavar="N", help="Frames per source: by default all of the files, or no end."),
+    typer.Option(
+        metavar="N", help="Frames per source: by default all of payload.files, or no end."
+    ),
 ]
 Detector = Annotated[
     str,
@@ -81,10 +90,8 @@ def node(
         import msgspec
 
         from sdrwsn.network import standalone
-        from sdrwsn.network.job import grace_seconds
         from sdrwsn.network.parts import run_part
         from sdrwsn.nodes.radios import check_may_transmit
-        from sdrwsn.stream.tasks import run_tasks
 
         derived, job = _prepare(flowgraph, settings, emulator, detector, keys, frames, seed, epoch)
         standalone.check_node_name(derived, name)
@@ -92,15 +99,16 @@ def node(
         detects = name in ("destination", "detector")
         if not detects and (receive or metrics or watch):
             raise InputError("--receive, --metrics and --watch are for destination or detector")
+        if detects and standalone.has_finished(state, "detector"):
+            return
         if record:
             plan = standalone.start_recording(derived, name, record, record_seconds, state, force)
             job = msgspec.structs.replace(job, recording=plan)
         if not detects:
             _run_quiet_part(derived, name, lambda: run_part(derived, job, name), as_json)
             return
-        with watching(watch, watch_port) as watcher:
-            task = partial(
-                standalone.serve_detector,
+        with watching(watch, watch_port) as watcher, showing_if_interrupted(None, as_json):
+            result = standalone.serve_detector(
                 derived,
                 job,
                 name,
@@ -110,7 +118,7 @@ def node(
                 overwrite=force,
                 watchers=[watcher] if watcher else [],
             )
-            show(run_tasks({name: task}, grace_seconds(derived))[name], None, as_json)
+            show(result, None, as_json)
 
 
 def emulator(
@@ -182,13 +190,16 @@ def _prepare(
     log_events()
     derived = Derived(load_flowgraph(flowgraph, parse_settings(settings or [])))
     midnight = int(time.time()) // _DAY_SECONDS * _DAY_SECONDS
-    return derived, Job(
+    job = Job(
         run=run_facts(derived, seed, frames, MAX_FRAMES),
         epoch_s=midnight if epoch is None else check_count("--epoch", epoch, 1, 2**33),
         addresses=hub_addresses(derived, emulator, detector),
         keys=str(keys.absolute()) if keys else None,
         supervised=False,
     )
+    for hub in job.addresses:  # Refuses a bad address before any file is touched.
+        job.endpoint(derived, hub)
+    return derived, job
 
 
 def _run_quiet_part(

@@ -59,6 +59,17 @@ def check_plot(path: Path | None, force: bool) -> None:
             raise InputError(f"{path} exists; pass --force to replace it")
 
 
+@contextmanager
+def showing_if_interrupted(plot_path: Path | None, as_json: bool) -> Iterator[None]:
+    from sdrwsn.network.result import Interrupted
+
+    try:
+        yield
+    except Interrupted as interruption:
+        show(interruption.result, plot_path, as_json)
+        raise
+
+
 def show(result: "Result", plot_path: Path | None, as_json: bool) -> None:
     if as_json:
         print_json(result.to_dict())

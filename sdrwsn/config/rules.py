@@ -151,7 +151,7 @@ def _sync_mode(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
                     f"{table}.{'ppm' if keys.ppm else 'exact_ppm'} describes free-running radios, "
                     f'but {mode} locks them to one reference; use "beacon" or "burst"'
                 )
-    if network.sync == "burst" and layout.relay_groups:
+    if network.sync == "burst":
         jitter_s = sum(derived.radios[name].jitter_s for name in derived.topology.transmitters)
         if (needed := jitter_s * derived.symbol_rate_hz) > layout.guard:
             yield f"frame.guard must be over {needed:.0f}, or radio.jitter_s lets bursts collide"

@@ -22,7 +22,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+        hint = "; it holds non-breaking spaces, which TOML does not take" * ("\xa0" in text)
+        raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
     return document
 
 

@@ -70,7 +70,11 @@ class Emulator:
         """Wait up to `wait_s` for every node, then emulate up to time `num_samples`."""
         try:
             deadline = time.monotonic() + wait_s
+            remind_at = time.monotonic() + 3
             while self.absent() and time.monotonic() < deadline:
+                if time.monotonic() > remind_at:
+                    log.info("waiting for %s", ", ".join(self.absent()))
+                    remind_at += 30
                 self._receive()
                 on_step()
             due = time.monotonic()

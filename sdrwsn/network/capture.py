@@ -1,5 +1,6 @@
 """The capture format: SigMF recordings that carry their flowgraph, run and expected results."""
 
+import hashlib
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,10 +21,11 @@ if TYPE_CHECKING:
 
 CAPTURE_VERSION = 1
 VERSION_KEY, NODE_KEY = "sdrwsn:capture_version", "sdrwsn:node"
+INPUTS_KEY = "sdrwsn:input_sha256"
 FLOWGRAPH_KEY, NAME_KEY = "sdrwsn:flowgraph", "sdrwsn:flowgraph_name"
 
 TRACE_NAME = "trace.npy"
-INPUT_COPY = re.compile(r"sent-source-\d+\.bin|trace\.npy")
+INPUT_COPY = re.compile(r"sent-source-\d+\.\w{1,10}|trace\.npy")
 """The names under which a run's input files are kept beside its recordings."""
 
 Count = Annotated[int, Meta(ge=0)]
@@ -78,6 +80,7 @@ class Capture:
     flowgraph: Flowgraph | None = None
     run: RunFacts | None = None
     expected: Expected | None = None
+    damaged_inputs: tuple[str, ...] = ()
 
 
 def read_capture(fields: dict[str, Any], folder: Path, label: str) -> Capture:
@@ -107,7 +110,17 @@ def read_capture(fields: dict[str, Any], folder: Path, label: str) -> Capture:
         build(stored.to_dict(), paths, name, quiet=True),
         field(RUN_KEY, RunFacts | None),
         field(EXPECTED_KEY, Expected | None),
+        tuple(
+            name
+            for name, digest in (field(INPUTS_KEY, dict[str, str] | None) or {}).items()
+            if (path := Path(_inside(folder, name, label))).is_file() and sha256_of(path) != digest
+        ),
     )
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _inside(folder: Path, name: str, label: str) -> str:

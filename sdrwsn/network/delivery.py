@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from sdrwsn._errors import InputError
+from sdrwsn._errors import InputError, RunError
 from sdrwsn.blocks.records import Record, payload_of
 
 
@@ -26,8 +26,11 @@ class ReceivedFile:
             return
         if sequence > self._next_sequence:
             self._missing.append((self._next_sequence, sequence - 1))
-        self._file.seek(sequence * self._frame_bytes)
-        self._file.write(payload_of(record))
+        try:
+            self._file.seek(sequence * self._frame_bytes)
+            self._file.write(payload_of(record))
+        except OSError as error:
+            raise RunError(f"cannot write {self.path}: {error.strerror}") from None
         self._next_sequence, self._complete = sequence + 1, bool(record["last"])
 
     def missing(self, frames_sent: int | None) -> list[tuple[int, int]]:

@@ -1,13 +1,16 @@
 """Each part's word to the monitor that it is alive, and what it has done."""
 
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from sdrwsn._errors import InputError
-from sdrwsn.stream.peers import HELLO_SECONDS, Endpoint, Spoke
+from sdrwsn.stream.peers import HELLO_SECONDS, Endpoint, Spoke, log
+
+_NEWCOMER_SECONDS = 3.0
 
 
 class Vitals:
@@ -18,7 +21,7 @@ class Vitals:
         self.refusal: InputError | None = None
 
     def check(self, _: object = None) -> None:
-        """A part that the detector refuses must not go on transmitting."""
+        """A new part that the detector refuses must not go on transmitting."""
         if self.refusal:
             raise self.refusal
 
@@ -32,13 +35,20 @@ def heartbeat(monitor: Endpoint | None, name: str) -> Iterator[Vitals]:
         return
     spoke, boot = Spoke(monitor, name), uuid.uuid4().hex
 
+    newcomer_until = time.monotonic() + _NEWCOMER_SECONDS
+
     def beat() -> None:
-        try:
-            while not stop.wait(HELLO_SECONDS / 2):
-                spoke.hello(boot=boot, figures=vitals.read())
+        logged = ""
+        while not stop.wait(HELLO_SECONDS / 2):
+            spoke.hello(boot=boot, figures=vitals.read())
+            try:
                 spoke.receive(wait=False)
-        except InputError as refusal:
-            vitals.refusal = refusal
+            except InputError as refusal:
+                # Later on, it is the detector that is the newcomer, and the one in the wrong.
+                if time.monotonic() < newcomer_until:
+                    vitals.refusal = refusal
+                elif str(refusal) != logged:
+                    log.warning("%s", logged := str(refusal))
 
     thread = threading.Thread(target=beat, name=f"{name} heartbeat", daemon=True)
     thread.start()

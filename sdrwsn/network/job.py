@@ -8,6 +8,7 @@ import msgspec
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.network.capture import RunFacts
 from sdrwsn.network.recording import RecordingPlan
+from sdrwsn.nodes.payload import MAX_FRAMES
 from sdrwsn.nodes.radios import Setting
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.stream.keys import Keys
@@ -63,7 +64,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
             "radio.frequency_hz": derived.frequency_hz,
             "radio.tx_level_dbfs": document["radio"]["tx_level_dbfs"],
             "--seed": self.run.seed,
-            "--frames": self.run.frames,
+            "--frames": "unlimited" if self.run.frames == MAX_FRAMES else self.run.frames,
             "--epoch": None if derived.uses_emulator else self.epoch_s,
         }
 

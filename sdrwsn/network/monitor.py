@@ -30,14 +30,23 @@ _EVENTS_SHOWN = 50
 def check_metrics_path(path: Path, overwrite: bool) -> None:
     if not path.absolute().parent.is_dir() or path.is_dir():
         raise InputError(f"{path}: not a file in an existing folder")
-    if path.is_file() and not overwrite:
-        raise InputError(f"{path} exists; pass --force to replace it")
+    if not os.access(path if path.exists() else path.absolute().parent, os.W_OK):
+        raise InputError(f"{path} cannot be written")
+    if path.is_file():
+        with path.open("rb") as file:
+            if not b'{"version":'.startswith(file.read(11)):
+                raise InputError(f"{path} holds something other than metrics; choose another name")
+        if not overwrite:
+            raise InputError(f"{path} exists; pass --force to replace it")
 
 
 def fresh_metrics(path: str | os.PathLike[str] | None) -> Path | None:
     if path is None:
         return None
-    Path(path).write_bytes(b"")
+    try:
+        Path(path).write_bytes(b"")
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}") from None
     return Path(path)
 
 
@@ -129,4 +138,8 @@ class Monitor:
                 "events": list(self._events)
             }
         for watcher in self._watchers:
-            watcher(line)
+            try:
+                watcher(line)
+            except Exception:  # Metrics and heartbeats must go on.
+                log.exception("a watcher failed, and will not be called again")
+                self._watchers = [other for other in self._watchers if other is not watcher]

@@ -18,7 +18,7 @@ from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import build
 from sdrwsn.network.job import Job, grace_seconds
 from sdrwsn.network.parts import run_part
-from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, run_tasks
+from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, interrupt_once, run_tasks
 
 _Orders = tuple[dict[str, Any], str, Job, str]
 _BAD_INPUT, _FAILED = 2, 1
@@ -70,7 +70,8 @@ def main() -> None:
     if not (orders := sys.stdin.buffer.readline()):
         return
     document, flowgraph_name, job, name = msgspec.json.decode(orders, type=_Orders)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # It is how the parent's going is passed on.
+    interrupt_once()
     status, answer = 0, b""
     try:
         threading.Thread(target=_follow_parent, daemon=True).start()

@@ -2,8 +2,11 @@
 
 import hashlib
 import math
+import os
+import time
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +19,7 @@ from sdrwsn.config.rules import has_exact_truth
 from sdrwsn.emulator.truth import Truth
 from sdrwsn.network.delivery import ReceivedFile
 from sdrwsn.network.history import History
-from sdrwsn.network.result import LinkResult, Result
+from sdrwsn.network.result import Interrupted, LinkResult, Result
 from sdrwsn.network.scoring import SourceScore
 from sdrwsn.nodes.destination import Receiver, tracker_choice
 from sdrwsn.nodes.payload import Payload
@@ -77,6 +80,9 @@ class Reception(Chain):
 
     def output_paths(self, folder: Path, overwrite: bool) -> list[Path]:
         """Where each source's payload would be written. Refuses to replace what it must not."""
+        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise InputError(f"cannot receive into {folder}: {existing} is not a writable folder")
         sent = self._derived.flowgraph.payload.files
         paths = [folder / f"{name}.bin" for name in self._derived.topology.groups["source"]]
         for source, name in enumerate(sent):
@@ -109,6 +115,17 @@ class Reception(Chain):
         super().close()
         for file in self._files.values():
             file.close()
+
+    @contextmanager
+    def keeping_result(self) -> Iterator[None]:
+        """Turns Ctrl-C into an `Interrupted` that has the result so far."""
+        started = time.perf_counter()
+        try:
+            yield
+        except KeyboardInterrupt:
+            sent_by = self.counter.end - self._derived.flowgraph.layout.pipeline_samples
+            num_frames = min(score.num_due(sent_by) for score in self.scores)
+            raise Interrupted(self.result(num_frames, time.perf_counter() - started)) from None
 
     def result(self, num_frames: int, wall_seconds: float) -> Result:
         derived, counter = self._derived, self.counter

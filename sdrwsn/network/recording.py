@@ -109,6 +109,10 @@ def open_recording(
     }
     if node == DESTINATION:
         fields[RUN_KEY] = msgspec.to_builtins(run)
+        copies = filter(None, [*document["payload"]["files"], document["channel"]["trace"]])
+        fields[capture.INPUTS_KEY] = {
+            name: capture.sha256_of(Path(plan.folder, name)) for name in copies
+        }
     with SigmfWriter(
         Path(plan.folder) / node,
         sample_rate=flowgraph.radio.sample_rate_hz,
@@ -132,8 +136,13 @@ def annotate_packets(recorder: Recorder, layout: Layout, packets: Chunk) -> None
 
 
 def _sent_names(derived: Derived) -> list[str]:
-    files = derived.flowgraph.payload.files
-    return [file and f"sent-source-{number}.bin" for number, file in enumerate(files, start=1)]
+    names = []
+    for number, file in enumerate(derived.flowgraph.payload.files, start=1):
+        name = f"sent-source-{number}{Path(file).suffix}"
+        names.append(
+            file and (name if capture.INPUT_COPY.fullmatch(name) else f"sent-source-{number}.bin")
+        )
+    return names
 
 
 def _old_files(derived: Derived, folder: Path) -> list[Path]:

@@ -60,6 +60,9 @@ def replay(
         derived = Derived(_choose_flowgraph(stored, flowgraph, dict(overrides or {}), label))
         adapters = _adapters(file, derived.flowgraph, label)
         failures = list(damage(file))
+        failures += [f"{name} has changed since it was recorded" for name in stored.damaged_inputs]
+        if check and stored.run and not stored.expected and not failures:
+            failures.append("the capture has no expected results: its run was stopped early")
         if check and not stored.expected and not failures:
             raise InputError(
                 f"{label} holds no expected results to check against; only the whole capture of a "
@@ -86,7 +89,11 @@ def replay(
             derived, reception, metrics=fresh_metrics(metrics), watchers=[watch] if watch else []
         )
         started = time.perf_counter()
-        with threadpool_limits(1), monitor.running() if metrics or watch else nullcontext():
+        with (
+            reception.keeping_result(),
+            threadpool_limits(1),
+            monitor.running() if metrics or watch else nullcontext(),
+        ):
             pump(IqFileSource(file), *blocks)
 
     num_frames = stored.run.frames if stored.run else 0
@@ -120,15 +127,19 @@ def _choose_flowgraph(
         load_flowgraph(stored.flowgraph, {key: overrides.pop(key)})
         message = f"{key} is ignored: it describes the air, which is already recorded"
         warnings.warn(message, InputWarning, stacklevel=3)
-    return load_flowgraph(stored.flowgraph, overrides)
+    chosen = load_flowgraph(stored.flowgraph, overrides)
+    if _air_of(chosen) != _air_of(stored.flowgraph):
+        message = "these settings describe other frames than were recorded; few or none may decode"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return chosen
 
 
 def _air_of(flowgraph: Flowgraph) -> object:
-    return flowgraph.layout, flowgraph.channel, flowgraph.payload
+    return flowgraph.layout, flowgraph.channel, flowgraph.payload, flowgraph.radio.sample_rate_hz
 
 
 def _payloads(stored: Capture, derived: Derived, label: str) -> list[Payload] | None:
-    if stored.run is None:
+    if stored.run is None or stored.damaged_inputs:
         return None
     flowgraph = derived.flowgraph
     for name in filter(None, [*flowgraph.payload.files, flowgraph.channel.trace]):

@@ -71,3 +71,9 @@ class Result:
         names = [f.name for f in fields(self) if not f.name.startswith("_")]
         values = {"version": RESULT_VERSION} | {name: getattr(self, name) for name in names}
         return msgspec.json.decode(msgspec.json.encode(values))
+
+
+class Interrupted(KeyboardInterrupt):
+    def __init__(self, result: Result) -> None:
+        super().__init__()
+        self.result = result

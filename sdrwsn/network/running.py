@@ -83,7 +83,7 @@ def run(
     parts = _part_names(derived)
     processes |= not derived.uses_emulator  # A live radio cannot wait for its turn.
     hubs = [EMULATOR] * derived.uses_emulator + [DETECTOR] + [MONITOR] * bool(metrics or watch)
-    with ExitStack() as stack:
+    with reception.keeping_result(), ExitStack() as stack:
         on_devices = any(spec.device != EMULATOR for spec in derived.radios.values())
         prefix = stack.enter_context(_private_prefix(processes or on_devices))
         job = Job(

@@ -1,7 +1,6 @@
 """One part of a network in a program of its own, which others may join or leave at any time."""
 
 import itertools
-import json
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -14,10 +13,12 @@ from sdrwsn._errors import InputError
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.keys import suggestion
 from sdrwsn.config.topology import DESTINATION
-from sdrwsn.network.job import DETECTOR, MONITOR, Job
+from sdrwsn.network.job import DETECTOR, MONITOR, Job, grace_seconds
 from sdrwsn.network.parts import run_emulator
 from sdrwsn.network.recording import RecordingPlan, plan_recording, prepare_folder
 from sdrwsn.radio.profiles import EMULATOR
+from sdrwsn.stream.peers import log
+from sdrwsn.stream.tasks import run_tasks
 
 if TYPE_CHECKING:
     from sdrwsn.network.monitor import Watcher
@@ -72,8 +73,22 @@ def start_recording(
     return msgspec.structs.replace(plan, seconds=limit)
 
 
+def has_finished(state: Path | None, part: str) -> bool:
+    finished = bool(state and (state / f"{part}.finished").exists())
+    if finished:
+        log.warning("the run in %s has finished; another needs a new --state", state)
+    return finished
+
+
+def _mark_finished(state: Path | None, part: str) -> None:
+    if state:
+        _write(state, f"{part}.finished", {})
+
+
 def serve_emulator(derived: Derived, job: Job, state: Path | None, wait_s: float) -> dict[str, Any]:
     """With `state`, a restarted emulator carries on from a time that no node has yet seen."""
+    if has_finished(state, EMULATOR):
+        return {}
     margin = round(derived.flowgraph.radio.sample_rate_hz) + 2 * derived.lead_samples
     start_time = reserved = _read(state, _CLOCK_FILE).get("time", 0)
 
@@ -84,7 +99,9 @@ def serve_emulator(derived: Derived, job: Job, state: Path | None, wait_s: float
             _write(state, _CLOCK_FILE, {"time": reserved})
 
     wait_s = min(wait_s, _REJOIN_SECONDS) if start_time else wait_s
-    return run_emulator(derived, job, start_time=start_time, wait_s=wait_s, on_step=reserve)
+    figures = run_emulator(derived, job, start_time=start_time, wait_s=wait_s, on_step=reserve)
+    _mark_finished(state, EMULATOR)
+    return figures
 
 
 def serve_detector(
@@ -131,9 +148,15 @@ def serve_detector(
         parts=parts + list(derived.topology.antennas) * remote,
     )
     monitor.announce(f"{name} has {'restarted' if earlier else 'started'}")
-    with monitor.running(), threadpool_limits(1):
+
+    def detect() -> "Result":
         warm_up()
         return run_detector(derived, job, reception, remote_antennas=remote)
+
+    with reception.keeping_result(), monitor.running(), threadpool_limits(1):
+        result = run_tasks({name: detect}, grace_seconds(derived))[name]
+    _mark_finished(state, DETECTOR)
+    return result
 
 
 def _read(state: Path | None, name: str) -> dict[str, Any]:
@@ -141,8 +164,12 @@ def _read(state: Path | None, name: str) -> dict[str, Any]:
         return {}
     try:
         state.mkdir(parents=True, exist_ok=True)
-        return json.loads((state / name).read_bytes()) if (state / name).exists() else {}
-    except (OSError, ValueError) as error:
+        return (
+            msgspec.json.decode((state / name).read_bytes(), type=dict)
+            if (state / name).exists()
+            else {}
+        )
+    except (OSError, msgspec.MsgspecError) as error:
         raise InputError(f"--state: cannot use {state / name}: {error}") from None
 
 

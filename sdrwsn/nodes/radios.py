@@ -14,6 +14,7 @@ from sdrwsn.stream.peers import Endpoint
 
 # Radios on one host start within about this of each other.
 _START_SPREAD_SECONDS = 0.5
+_LATE_START_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,12 @@ def open_radio(derived: Derived, name: str, setting: Setting) -> Radio:
         link += f",keys={emulator.keys.folder}" if emulator.keys else ""
         settings = replace(settings, device=settings.device + link)
     else:
+        end_s = setting.epoch_s + num_samples / settings.sample_rate_hz
+        if end_s < time.time() - _LATE_START_SECONDS:
+            raise InputError(
+                f"{name}: this run ended at {time.strftime('%F %T', time.localtime(end_s))}; give "
+                "every node the same --epoch, a Unix time a little ahead"
+            )
         num_samples += round(_START_SPREAD_SECONDS * settings.sample_rate_hz)
     return SoapyRadio(
         settings,

@@ -34,7 +34,8 @@ class EmulatorRadio(Radio):
         while not self._ended:
             if time.monotonic() > patience:
                 log.info(
-                    "no samples from %s; is the emulator up, with the same keys?", self._address
+                    "no samples from %s; the emulator is down, has other keys, or awaits a node",
+                    self._address,
                 )
                 patience = math.inf
             if time.monotonic() > hello_due and self._spoke.hello():

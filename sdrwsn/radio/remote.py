@@ -3,9 +3,11 @@
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from sdrwsn._errors import InputError
 from sdrwsn.stream.aligner import Aligner
 from sdrwsn.stream.block import Block, Source
 from sdrwsn.stream.chunk import Chunk, Port
@@ -37,7 +39,8 @@ class AntennaSink(Block):
 
     def process(self, chunk: Chunk) -> Iterable[Chunk]:
         self._greet()  # A detector that has restarted knows nobody.
-        self._spoke.receive(wait=False)
+        with suppress(InputError):  # A detector that refuses a running antenna says so itself.
+            self._spoke.receive(wait=False)
         for at in range(0, len(chunk), PIECE_SAMPLES):
             piece = Chunk(
                 chunk.data[at : at + PIECE_SAMPLES], chunk.time + at, chunk.gap and not at

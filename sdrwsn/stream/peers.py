@@ -3,6 +3,7 @@
 import ipaddress
 import json
 import logging
+import re
 import time
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
@@ -43,6 +44,8 @@ class Endpoint:
     max_message_bytes: int = wire.MAX_MESSAGE_BYTES
 
     def __post_init__(self) -> None:
+        if not re.fullmatch(r"tcp://.+:(\d{1,5}|\*)|(ipc|inproc)://.+", self.address):
+            raise InputError(f"{self.address!r} is not an address such as tcp://127.0.0.1:7600")
         if self.keys is None and not _is_local(self.address):
             raise InputError(
                 f"{self.address} is not on loopback, so it needs --keys; see sdrwsn keys"
@@ -67,6 +70,7 @@ class Hub:
         self._endpoint, self._names, self._welcome = endpoint, names, welcome
         self._identities: dict[str, bytes] = {}
         self._sequences: dict[str, int] = {}
+        self._displaced: dict[str, tuple[bytes | None, float]] = {}
         self._complained_at: dict[str, float] = {}
         self._gatekeeper: ThreadAuthenticator | None = None
         self.num_rejected = 0
@@ -101,6 +105,8 @@ class Hub:
         if message.marks & Mark.HELLO and not known:
             if problem := self._objection(message):
                 self._refuse(identity, name, problem)
+                return
+            if not self._may_take_over(name, identity):
                 return
             self._identities[name], self._sequences[name] = identity, 0
             self.send(name, Chunk(self._welcome), Mark.HELLO)
@@ -148,6 +154,19 @@ class Hub:
     def _stop_gatekeeper(self) -> None:
         if self._gatekeeper:
             self._gatekeeper.stop()
+
+    def _may_take_over(self, name: str, identity: bytes) -> bool:
+        """A new connection counts as a restart. If the old one lives on, the new one is a twin."""
+        displaced, since = self._displaced.get(name, (None, 0.0))
+        if identity != displaced:
+            self._displaced[name] = self._identities.get(name), time.monotonic()
+            return True
+        if time.monotonic() < since + 2 * HELLO_SECONDS:  # It may be a last word, still queued.
+            return False
+        if name in self._identities:
+            self._refuse(self._identities[name], name, f"another {name} is already running")
+        del self._displaced[name]
+        return True
 
     def _objection(self, hello: Message) -> str | None:
         if hello.stream not in self._names:
@@ -244,7 +263,7 @@ def _text_chunk(text: str) -> Chunk:
 def _is_local(address: str) -> bool:
     scheme, _, place = address.partition("://")
     if scheme != "tcp":
-        return scheme in ("inproc", "ipc") or not place  # ZeroMQ will say what is wrong with it.
+        return True
     host = place.rpartition(":")[0].strip("[]")
     with suppress(ValueError):
         return ipaddress.ip_address(host).is_loopback

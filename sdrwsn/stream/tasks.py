@@ -1,10 +1,11 @@
 """Threads that end together: on the first failure, or on Ctrl-C."""
 
 import queue
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -75,6 +76,25 @@ def waiting() -> Iterator[None]:
         turns._take()
 
 
+def interrupt_once() -> None:
+    """For a main thread: Ctrl-C, SIGTERM or SIGHUP raises KeyboardInterrupt, the first time only.
+
+    Shutting down closes radios and recordings, and must not be cut short. Signals that are being
+    ignored, as under nohup, stay so.
+    """
+    raised = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal raised
+        if not raised:
+            raised = True
+            raise KeyboardInterrupt
+
+    for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(ending) != signal.SIG_IGN:
+            signal.signal(ending, interrupt)
+
+
 def sleep(seconds: float) -> None:
     """As time.sleep, but a task can be stopped in it."""
     deadline = time.monotonic() + seconds
@@ -117,8 +137,9 @@ def run_tasks(
         stop.set()
         deadline = time.monotonic() + grace_seconds
         for thread in threads:
-            if thread.is_alive():
-                thread.join(max(0.0, deadline - time.monotonic()))
+            while thread.is_alive() and time.monotonic() < deadline:
+                with suppress(KeyboardInterrupt):  # A second one must not leave a radio open.
+                    thread.join(POLL_SECONDS)
     return {name: results[name] for name in tasks}
 
 

@@ -95,6 +95,7 @@ def test_every_ending_leaves_no_process(tmp_path, placement, target, sent, statu
     options = ["--set", "network.relays=[1]", "--frames", 10**6, "--record", tmp_path, *placement]
     with subprocess.Popen(
         command("run", "direct", *options),
+        stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
         env=os.environ | {"TMPDIR": str(tmp_path)},
@@ -107,9 +108,10 @@ def test_every_ending_leaves_no_process(tmp_path, placement, target, sent, statu
         assert len(children) == 3 * len(placement)
         children.get(target, process).send_signal(sent)
         # The children share this pipe, so it closes only when all of them have gone.
-        errors = process.communicate(timeout=30)[1]
+        printed, errors = process.communicate(timeout=30)
     assert process.returncode == status
     assert message in errors
+    assert ("Update rate" in printed) == (status == 130)
     assert "Traceback" not in errors
 
 

@@ -69,11 +69,21 @@ def test_a_capture_is_whole_with_its_files_and_other_nodes(tmp_path):
     (tmp_path / "links.npy").unlink()
     assert str(tmp_path) not in (moved / "destination.sigmf-meta").read_text()
     assert sdrwsn.replay(moved, receive=tmp_path / "out").bit_errors == live.bit_errors
-    assert (tmp_path / "out" / "source-1.bin").read_bytes() == bytes(range(256)) * 4
+    assert (tmp_path / "out" / "source-1.txt").read_bytes() == bytes(range(256)) * 4
     sigmf.fromfile(moved / "relay-1-2.sigmf-meta").validate()
     assert (
         sdrwsn.open_iq(moved / "relay-1-2").samples == sdrwsn.open_iq(moved / "destination").samples
     )
+
+
+def test_a_damaged_copy_of_a_sent_file_is_named_and_costs_no_frames(tmp_path):
+    (tmp_path / "note.txt").write_bytes(bytes(1000))
+    settings = {"payload.files": [str(tmp_path / "note.txt")], "channel.snr_db": 20}
+    run("direct", settings, record=tmp_path / "a")
+    (tmp_path / "a" / "sent-source-1.txt").write_bytes(b"short")
+    result = sdrwsn.replay(tmp_path / "a", check=True)
+    assert "sent-source-1.txt has changed" in result.check_failures[0]
+    assert (result.frames_ok, result.ber) == (5, None)
 
 
 def test_a_capture_is_replaced_only_when_asked(copy):
@@ -83,6 +93,10 @@ def test_a_capture_is_replaced_only_when_asked(copy):
         run("direct", frames=1, record=copy)
     with pytest.raises(sdrwsn.InputError, match="no node 'relay'"):
         run("direct", frames=1, record=copy, overwrite=True, record_nodes=["relay"])
+    with pytest.raises(sdrwsn.InputError, match="not a writable folder"):
+        run("direct", frames=1, record=copy, overwrite=True, receive=copy / "notes.txt" / "x")
+    with pytest.raises(sdrwsn.InputError, match="something other than metrics"):
+        sdrwsn.replay(copy, metrics=copy / "destination.sigmf-data", overwrite=True)
     assert (copy / "destination.sigmf-data").read_bytes() == before
     run("direct", frames=1, record=copy, overwrite=True)
     assert sdrwsn.replay(copy).flowgraph == "direct"

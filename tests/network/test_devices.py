@@ -134,7 +134,9 @@ def test_every_exit_leaves_the_transmitter_silent_and_closed(tmp_path, placement
     ) as process:
         while process.poll() is None and not (log.exists() and log.read_text().count("burst") > 20):
             time.sleep(0.02)
-        process.send_signal(ending)
+        for _ in range(3):  # An impatient user.
+            process.send_signal(ending)
+            time.sleep(0.002)
         process.communicate(timeout=60)
     assert log.read_text().endswith("burst\ntx off\nrx off\ntx gain 0\nclose\n")
 
@@ -213,6 +215,13 @@ def test_a_program_that_only_transmits_is_heard(virtual_radio, tmp_path):
     tone = samples[abs(samples) > 0.25]
     assert len(tone) == 60_000
     np.testing.assert_allclose(tone[1:] / tone[:-1], np.exp(2j * np.pi / 8), atol=0.01)
+
+
+def test_a_node_whose_run_is_long_over_says_so():
+    options = ["--set", "radio.device=driver=sdrwsn,emulator=", "--set", "network.sync=burst"]
+    words = ["node", "direct", "source-1", "--frames", "5", "--epoch", "1", *options]
+    result = CliRunner().invoke(app, [*words, *ALLOWED_OPTIONS], catch_exceptions=False)
+    assert (result.exit_code, "the same --epoch" in result.stderr) == (2, True)
 
 
 def doctor(*arguments):

@@ -128,6 +128,18 @@ def test_a_peer_that_differs_is_refused_by_name(caplog, monkeypatch, name, terms
     assert f"hub refused {name}" in caplog.text
 
 
+def test_a_second_peer_of_one_name_is_refused_and_the_first_kept():
+    with closing(Hub(Endpoint("hub", ANY_PORT, {}), ["relay"], np.ones(1))) as hub:
+        first, twin = (Spoke(Endpoint("hub", hub.address, {}), "relay") for _ in range(2))
+        assert knock(hub, first)[1]
+        assert knock(hub, twin)[1]
+        assert knock(hub, first)[1]
+        with pytest.raises(InputError, match="another relay is already running"):
+            knock(hub, twin)
+        for spoke in (first, twin):
+            spoke.close(drain=False)
+
+
 def test_bad_messages_and_a_stalled_reader_do_not_stop_the_air():
     derived = Derived(sdrwsn.load_flowgraph("direct", {"network.sources": 2, "channel.snr_db": 60}))
     emulator = Emulator(derived, 0, Endpoint("emulator", ANY_PORT, {}, None, 2**16), patience_s=0.5)
@@ -173,6 +185,7 @@ def test_bad_messages_and_a_stalled_reader_do_not_stop_the_air():
         ("emulator direct --listen tcp://0.0.0.0:7600", "not on loopback, so it needs --keys"),
         ("node direct source-1 --emulator tcp://192.0.2.1:7600", "needs --keys"),
         ("node direct source-1 --keys nowhere", "make keys with sdrwsn keys"),
+        ("node direct source-1 --emulator foo", "not an address such as"),
         ("node direct source-2", "no node 'source-2'; did you mean source-1"),
         ("emulator direct --listen tcp://127.0.0.1:BUSY", "Address already in use"),
         ("run direct --watch --watch-port BUSY", "Address already in use"),
