@@ -25,6 +25,7 @@ def seconds_to_stop(folder, *options):
     command = [*SDRWSN, "run", "three-hop", "--frames", "1000000", "--record", folder, *options]
     with subprocess.Popen(
         command,
+        stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
