@@ -1,7 +1,9 @@
 """Threads that end together: on the first failure, or on Ctrl-C."""
 
+import os
 import queue
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -90,6 +92,16 @@ def interrupt_once() -> None:
             raised = True
             raise KeyboardInterrupt
 
+    def repeat_if_lost(lost: "sys.UnraisableHookArgs") -> None:
+        # Python drops what is raised in a finaliser or in a callback from C.
+        nonlocal raised
+        if lost.exc_type is KeyboardInterrupt:
+            threading.Timer(POLL_SECONDS, os.kill, [os.getpid(), signal.SIGTERM]).start()
+            raised = False
+        else:
+            sys.__unraisablehook__(lost)
+
+    sys.unraisablehook = repeat_if_lost
     for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(ending) != signal.SIG_IGN:
             signal.signal(ending, interrupt)

@@ -25,7 +25,7 @@ def build_wheel() -> bytes:
             f"Requires-Python: >=3.11\n{requirements}"
         ).encode(),
         f"{info}/WHEEL": b"Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
-        f"{info}/entry_points.txt": b"[console_scripts]\nsdrwsn = sdrwsn.cli.app:main\n",
+        f"{info}/entry_points.txt": b"[console_scripts]\nsdrwsn = sdrwsn.__main__:main\n",
     }
     record = [
         f"{name},sha256={_digest(content)},{len(content)}\n" for name, content in files.items()

@@ -121,3 +121,18 @@ def test_help_and_relays_do_without_the_heavy_libraries():
     code = f"import sys, {modules}, sdrwsn.blocks.burst_gate; print({heavy})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
     assert sdrwsn_cli("--version").stdout == f"sdrwsn {sdrwsn.__version__}\n"
+
+
+def test_ctrl_c_that_lands_in_a_finaliser_is_not_lost():
+    code = """
+import signal, time, weakref
+from sdrwsn.stream.tasks import interrupt_once
+interrupt_once()
+try:
+    weakref.finalize(set(), signal.raise_signal, signal.SIGTERM)
+    time.sleep(20)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert (done.stdout, done.stderr) == ("stopped\n", "")
