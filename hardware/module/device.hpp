@@ -38,6 +38,11 @@ public:
     SoapySDR::RangeList getSampleRateRange(int, size_t) const override { return habits_.rates; }
     void setSampleRate(int, size_t, double rate) override;
     double getSampleRate(int, size_t) const override { return rate_; }
+    SoapySDR::RangeList getBandwidthRange(int, size_t) const override { return {{2e5, 2e5}, {2e6, 2e9}}; }
+    void setBandwidth(int direction, size_t, double hz) override { side(direction).bandwidth = hz; }
+    double getBandwidth(int direction, size_t) const override { return side(direction).bandwidth; }
+    Names listSensors() const override { return habits_.pps == Pps::Works ? Names{"ref_locked"} : Names{}; }
+    std::string readSensor(const std::string &) const override { return obeys("reference") ? "true" : "false"; }
     Names listClockSources() const override { return habits_.clockSources; }
     void setClockSource(const std::string &source) override;
     std::string getClockSource() const override { return clockSource_; }
@@ -65,7 +70,7 @@ public:
 
 private:
     struct Side {
-        double frequency = 0, gainDb = 0;
+        double frequency = 0, gainDb = 0, bandwidth = 18e6;
         std::string antenna;
         std::vector<size_t> channels;
         size_t mtu = 0;

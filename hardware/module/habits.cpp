@@ -62,6 +62,7 @@ Habits habitsFrom(const SoapySDR::Kwargs &args) {
         } else if (like == "hackrf") {
             habits.fullDuplex = false;
             habits.sendsIn = 131072;
+            habits.sendQueue = 4 * habits.sendsIn;
             habits.dcSpike = 0.03;
         } else {
             habits.txChannels = 0;

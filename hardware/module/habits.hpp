@@ -28,6 +28,7 @@ struct Habits {
     bool readsInWholeMtus = false;  // Nothing can be read until a whole buffer has filled.
     size_t padsTo = 1;              // The end of a burst is padded to a multiple of this.
     size_t sendsIn = 0;             // If set, only whole blocks of this size leave.
+    size_t sendQueue = 0;           // Delays each burst, and is thrown away by the next read.
 };
 
 // Happens on every `period`th occasion; never if that is zero.

@@ -154,6 +154,7 @@ int VirtualRadio::readStream(
     if (vanished()) return habits_.failsQuietly ? SOAPY_SDR_TIMEOUT : SOAPY_SDR_STREAM_ERROR;
     if (!rx_.active) return habits_.failsQuietly ? 0 : SOAPY_SDR_TIMEOUT;
     if (lateStart_) return habits_.like == "uhd" ? SOAPY_SDR_STREAM_ERROR : SOAPY_SDR_TIME_ERROR;
+    if (habits_.sendQueue) outgoing_.values.clear();
     if (faults_.emptyRead.now()) return 0;
     if (faults_.earlyTimeout.now()) return SOAPY_SDR_TIMEOUT;
     if (const int code = fill(timeoutUs)) return code;
@@ -204,7 +205,7 @@ int VirtualRadio::readStream(
 bool VirtualRadio::startBurst(int flags, long long timeNs) {
     const int64_t soonest = std::max(heardEnd_ + air_->lead(), outgoing_.end());
     const bool timed = (flags & SOAPY_SDR_HAS_TIME) && habits_.timedTx;
-    const int64_t time = timed ? toSample(timeNs) : soonest + 16;
+    const int64_t time = timed ? toSample(timeNs) : soonest + 16 + static_cast<int64_t>(habits_.sendQueue);
     inBurst_ = true;
     const bool tooFar = static_cast<double>(time - heardEnd_) > FURTHEST_AHEAD_SECONDS * rate_;
     droppingBurst_ = timed && (time < soonest || tooFar || faults_.late.now());
@@ -217,6 +218,7 @@ void VirtualRadio::flushTransmitter(bool endOfBurst) {
     if (endOfBurst) count = (count + habits_.padsTo - 1) / habits_.padsTo * habits_.padsTo;
     outgoing_.values.resize(count);
     if (habits_.sendsIn) count -= count % habits_.sendsIn;
+    count -= std::min(count, habits_.sendQueue);
     if (count == 0) return;
     // What waited too long to leave goes as soon as it can.
     if (!habits_.timedTx) outgoing_.time = std::max(outgoing_.time, heardEnd_ + air_->lead());
@@ -242,9 +244,8 @@ int VirtualRadio::writeStream(
         if (!fetch(timeoutUs)) return SOAPY_SDR_TIMEOUT;
         discardUntil(heardEnd_);
     }
-    if (inBurst_ && outgoing_.end() > heardEnd_ + 3 * air_->step() + 4 * LONGEST_PIECE_SAMPLES) {
-        return SOAPY_SDR_TIMEOUT;  // The buffer is full.
-    }
+    const int64_t room = 3 * air_->step() + 4 * (LONGEST_PIECE_SAMPLES + static_cast<int64_t>(habits_.sendQueue));
+    if (inBurst_ && outgoing_.end() > heardEnd_ + room) return SOAPY_SDR_TIMEOUT;  // The buffer is full.
 
     if (statuses_.size() > MOST_STATUSES) statuses_.pop_front();
     if (!inBurst_) {

@@ -71,7 +71,7 @@ def examine(derived: Derived, names: Sequence[str], loopback: bool) -> Iterator[
 def _examine_node(derived: Derived, name: str) -> Iterator[Finding]:
     settings, spec = device_settings(derived, name), derived.radio_of(name)
     count = round(_LISTEN_SECONDS * settings.sample_rate_hz)
-    with SoapyRadio(settings, int(time.time()), 2**62) as radio:
+    with SoapyRadio(replace(settings, muted=True), int(time.time()), 2**62) as radio:
         device = radio.device
         roles = "; ".join(
             f"{role} in {', '.join(modes)}" for role, modes in spec.profile.sync.items()

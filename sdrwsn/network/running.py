@@ -26,6 +26,7 @@ from sdrwsn.network.reception import Progress, Reception
 from sdrwsn.network.recording import plan_recording, prepare_folder
 from sdrwsn.network.result import Result
 from sdrwsn.nodes.base import NodeResult
+from sdrwsn.nodes.destination import warm_up
 from sdrwsn.nodes.payload import open_payloads
 from sdrwsn.nodes.radios import check_radios, choose_epoch
 from sdrwsn.radio.profiles import EMULATOR
@@ -81,7 +82,9 @@ def run(
     reception.write_to(outputs)
 
     parts = _part_names(derived)
-    processes |= not derived.uses_emulator  # A live radio cannot wait for its turn.
+    if not derived.uses_emulator:  # A live radio cannot wait for its turn, or for the compiler.
+        processes = True
+        warm_up()
     hubs = [EMULATOR] * derived.uses_emulator + [DETECTOR] + [MONITOR] * bool(metrics or watch)
     with reception.keeping_result(), ExitStack() as stack:
         on_devices = any(spec.device != EMULATOR for spec in derived.radios.values())

@@ -21,6 +21,7 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     timed_transmit: bool = False
     full_duplex: bool = True
     burst_multiple: int = 1
+    send_queue_samples: int = 0
     failed_write_count: int | None = None
     receive_arguments: dict[str, str] = {}
 

@@ -79,7 +79,7 @@ def waiting() -> Iterator[None]:
 
 
 def interrupt_once() -> None:
-    """For a main thread: Ctrl-C, SIGTERM or SIGHUP raises KeyboardInterrupt, the first time only.
+    """For a main thread: Ctrl-C and the like raise KeyboardInterrupt, the first time only.
 
     Shutting down closes radios and recordings, and must not be cut short. Signals that are being
     ignored, as under nohup, stay so.
@@ -102,7 +102,7 @@ def interrupt_once() -> None:
             sys.__unraisablehook__(lost)
 
     sys.unraisablehook = repeat_if_lost
-    for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
         if signal.getsignal(ending) != signal.SIG_IGN:
             signal.signal(ending, interrupt)
 

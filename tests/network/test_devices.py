@@ -51,7 +51,7 @@ def test_three_hop_on_virtual_radios_equals_the_emulator_and_replays(tmp_path):
     [
         ("plutosdr", "plutosdr", "plutosdr", 20),
         ("plutosdr", "plutosdr", "rtlsdr", 20),
-        ("hackrf", "hackrf", "hackrf", 3),
+        ("hackrf", "hackrf", "hackrf", 2),
     ],
 )
 def test_burst_mode_relays_on_cheap_radios(source, relay, destination, frames):
@@ -118,7 +118,12 @@ def test_nothing_is_opened_until_the_flowgraph_is_safe(monkeypatch, settings, me
 @pytest.mark.usefixtures("virtual_radio")
 @pytest.mark.parametrize(
     ("placement", "ending"),
-    [([], signal.SIGINT), (["--processes"], signal.SIGHUP), (["--processes"], signal.SIGKILL)],
+    [
+        ([], signal.SIGINT),
+        ([], signal.SIGQUIT),
+        (["--processes"], signal.SIGHUP),
+        (["--processes"], signal.SIGKILL),
+    ],
 )
 def test_every_exit_leaves_the_transmitter_silent_and_closed(tmp_path, placement, ending):
     log = tmp_path / "log"
@@ -129,7 +134,7 @@ def test_every_exit_leaves_the_transmitter_silent_and_closed(tmp_path, placement
         stderr=subprocess.PIPE,
         env=os.environ | {"TMPDIR": "/tmp"},
         preexec_fn=lambda: [
-            signal.signal(s, signal.SIG_DFL) for s in (signal.SIGINT, signal.SIGHUP)
+            signal.signal(s, signal.SIG_DFL) for s in (signal.SIGINT, signal.SIGHUP, signal.SIGQUIT)
         ],
     ) as process:
         while process.poll() is None and not (log.exists() and log.read_text().count("burst") > 20):
@@ -217,6 +222,23 @@ def test_a_program_that_only_transmits_is_heard(virtual_radio, tmp_path):
     np.testing.assert_allclose(tone[1:] / tone[:-1], np.exp(2j * np.pi / 8), atol=0.01)
 
 
+def test_warming_up_loads_every_kernel_that_the_receiver_will_call():
+    """One that was loaded later would hold up a live radio."""
+    code = """
+import gc, sys, numba, sdrwsn
+from sdrwsn.nodes.destination import warm_up
+def loaded():
+    kernels = [x for x in gc.get_objects() if type(x) is numba.core.registry.CPUDispatcher]
+    return {(kernel.__name__, kind) for kernel in kernels for kind in kernel.signatures}
+warm_up()
+before = loaded()
+sdrwsn.replay(sys.argv[1])
+print(len(before) > 0, loaded() - before)
+"""
+    words = [sys.executable, "-c", code, ROOT / "captures" / "three-hop"]
+    assert subprocess.check_output(words, text=True) == "True set()\n"
+
+
 def test_a_node_whose_run_is_long_over_says_so():
     options = ["--set", "radio.device=driver=sdrwsn,emulator=", "--set", "network.sync=burst"]
     words = ["node", "direct", "source-1", "--frames", "5", "--epoch", "1", *options]
@@ -250,6 +272,7 @@ def test_doctor_names_what_a_device_cannot_do_and_transmits_only_when_asked(tmp_
     found = doctor("sync-burst", "--device", device, "--node", "relay-1-1", *ALLOWED_OPTIONS)
     assert all(finding["ok"] for finding in found.values())
     assert "tx on" not in (tmp_path / "log").read_text()
+    assert "tx gain 20\ntx gain 0\nrx on" in (tmp_path / "log").read_text()
     found = doctor("--device", "driver=sdrwsn,like=rtlsdr", "--set", "radio.sample_rate_hz=4e6")
     assert "it offers 225000 to 300000" in found["device"]["detail"]
     found = doctor("--device", "driver=sdrwsn,cable_gain_db=-200", "--loopback", *ALLOWED_OPTIONS)

@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -142,11 +143,11 @@ def test_an_untimed_radio_sends_when_the_count_comes_round():
 
 
 def test_a_half_duplex_radio_pads_its_bursts_and_counts_the_time_it_was_deaf(tmp_path):
-    with open_radio(f"like=hackrf,log={tmp_path}/log", num_samples=600_000) as radio:
+    with open_radio(f"like=hackrf,log={tmp_path}/log", num_samples=1_300_000) as radio:
         radio.transmit(Chunk(WAVEFORM, 100_000))
         chunks = list(radio)
     assert [bool(chunk.data.any()) for chunk in chunks] == [True, False, True, True, True]
-    assert len(chunks[1]) == 131_072
+    assert len(chunks[1]) == 6 * 131_072
     assert "within a burst" not in (tmp_path / "log").read_text()
 
 
@@ -176,6 +177,7 @@ def test_offset_tuning_moves_dc_out_of_the_way():
         ("deaf=antenna", {"rx_antenna": "RX2"}, "ignored rx_antenna"),
         ("deaf=clock", SHARED, "ignored clock_source"),
         ("deaf=time_source", SHARED, "ignored time_source"),
+        ("deaf=reference", SHARED, "does not lock to clock_source = 'external'"),
         ("deaf=set_time", SHARED, "did not take the time"),
         ("deaf=pulse", SHARED, "sees no pulse"),
         ("like=lime", SHARED, "has no time_source 'external'"),
@@ -194,10 +196,34 @@ def test_settings_that_do_not_take_are_named_and_the_device_is_closed(
     assert log.read_text().endswith("close\n")
 
 
+@pytest.mark.parametrize(("rate_hz", "bandwidth_hz"), [(1e5, 2e5), (1e6, 2e6), (4e6, 6e6)])
+def test_the_narrowest_filter_that_passes_the_band_is_chosen(rate_hz, bandwidth_hz):
+    with open_radio("", sample_rate_hz=rate_hz) as radio:
+        assert {radio.device.raw.getBandwidth(side, 0) for side in (0, 1)} == {bandwidth_hz}
+
+
+@pytest.mark.parametrize("arguments", ["like=uhd", "like=plutosdr,max_read=512", "rate_step=7000"])
+@pytest.mark.parametrize(("start_s", "first_time"), [(0.25, 0), (2.0, 500_000)])
+def test_time_is_counted_from_when_samples_arrive(monkeypatch, arguments, start_s, first_time):
+    """The host's clock is a stand-in, on which the stream takes `start_s` to start."""
+    clock = SimpleNamespace(now=time.time() - 10, time=lambda: clock.now)
+    monkeypatch.setattr(soapy_radio, "time", clock)
+    monkeypatch.setattr(soapy_radio, "sleep", lambda s: setattr(clock, "now", clock.now + s))
+    with open_radio(arguments, 10**6, virtual_time=False) as radio:
+        start = radio._reader.start
+
+        def start_slowly(*arguments):
+            clock.now += start_s + 512e-6  # The cable's first read.
+            start(*arguments)
+
+        monkeypatch.setattr(radio._reader, "start", start_slowly)
+        assert next(iter(radio)).time == pytest.approx(first_time, abs=2)
+
+
 def test_a_refused_timed_start_falls_back_to_an_immediate_one():
     settings = {"profile": profiles()["ideal"], "tx_gain_db": None}
     with open_radio("like=rtlsdr", **settings) as radio:
-        radio._reader.start(0, origin_ns=0)
+        radio._reader.start(lambda _: 0, origin_ns=0)
         assert len(next(radio._reader.read())) == 131_072
 
 

@@ -13,6 +13,8 @@ from sdrwsn.stream.tasks import sleep
 
 SECOND_NS = 10**9
 _PULSE_WAIT_SECONDS, _PROMPT_SECONDS, _MOST_PULSES = 2.2, 0.2, 20
+_LOCK_SECONDS = 3.0
+_FILTER_WIDTH = 1.5  # of the sample rate, so that the analogue filter is flat across the band
 _GAIN_STEP_DB = 3.0
 _RATE_TOLERANCE = 0.1
 _TUNING_TOLERANCE = 0.02  # of the sample rate; the rest is made up digitally
@@ -28,6 +30,8 @@ class DeviceSettings:
     channels: int = 1
     tx_gain_db: float | None = None
     """Without it, the transmitter is never set up."""
+    muted: bool = False
+    """The transmit gain is tried, and then turned right down."""
     rx_gain_db: float | None = None
     tx_antenna: str | None = None
     rx_antenna: str | None = None
@@ -61,9 +65,8 @@ class Device:
         return trusted and bool(self.raw.hasHardwareTime())
 
     def close(self) -> None:
-        if TX in self.directions:  # Some transmitters leak their carrier even when idle.
-            with suppress(Exception):
-                self.raw.setGain(TX, 0, self.raw.getGainRange(TX, 0).minimum())
+        with suppress(Exception):
+            self._mute()
         self.raw.close()
 
     @contextmanager
@@ -75,6 +78,10 @@ class Device:
             raise
         except (RuntimeError, ValueError, IndexError) as error:
             raise kind(f"{self.settings.name}: {self.settings.device}: {error}") from error
+
+    def _mute(self) -> None:
+        if TX in self.directions:  # Some transmitters leak their carrier even when idle.
+            self.raw.setGain(TX, 0, self.raw.getGainRange(TX, 0).minimum())
 
     def _refuse(self, problem: str) -> InputError:
         return InputError(f"{self.settings.name}: {self.settings.device} {problem}")
@@ -97,9 +104,14 @@ class Device:
             self._set_rate(*path)
         for path in paths:
             self._tune(*path)
+            self._set_bandwidth(*path)
             self._set_gain(*path)
             key = "rx_antenna" if path[0] == RX else "tx_antenna"
             self._choose(key, raw.listAntennas, raw.setAntenna, raw.getAntenna, *path)
+        if settings.muted:
+            self._mute()
+        if settings.clock_source not in (None, "internal") and "ref_locked" in raw.listSensors():
+            self._wait_for_lock()
         if settings.time_source:
             self._set_time_on_pulse()
 
@@ -137,6 +149,24 @@ class Device:
         if not abs(actual - asked) <= _TUNING_TOLERANCE * self.sample_rate_hz:
             raise self._refuse(f"tuned to {actual:.9g} Hz when asked for {asked:.9g} Hz")
         self.offsets_hz[direction] = settings.frequency_hz - actual
+
+    def _set_bandwidth(self, direction: int, channel: int) -> None:
+        """The narrowest that is wide enough. Some radios would stay many megahertz wide."""
+        least = _FILTER_WIDTH * self.sample_rate_hz
+        with suppress(RuntimeError, ValueError):  # The driver's own choice works too.
+            ranges = self.raw.getBandwidthRange(direction, channel)
+            if widths := [max(least, r.minimum()) for r in ranges if r.maximum() >= least]:
+                self.raw.setBandwidth(direction, channel, min(widths))
+
+    def _wait_for_lock(self) -> None:
+        deadline = time.monotonic() + _LOCK_SECONDS
+        while self.raw.readSensor("ref_locked") != "true":
+            if time.monotonic() > deadline:
+                raise self._refuse(
+                    f"does not lock to clock_source = {self.settings.clock_source!r}; check the "
+                    "10 MHz cable"
+                )
+            sleep(0.05)
 
     def _set_gain(self, direction: int, channel: int) -> None:
         key = "rx_gain_db" if direction == RX else "tx_gain_db"

@@ -21,7 +21,8 @@ from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.stream.tasks import sleep
 
 STALL_SECONDS = 3.0
-_WAKE_EARLY_SECONDS = 0.5
+# A stream may be slow to start; one that starts at a set time must not outwait STALL_SECONDS.
+_WAKE_EARLY_SECONDS = 1.5
 
 
 class SoapyRadio(Radio):
@@ -81,15 +82,22 @@ class SoapyRadio(Radio):
     def _device_chunks(self) -> Iterator[Chunk]:
         shared = self.device.settings.time_source is not None
         if not self._virtual_time:
-            sleep(self._epoch_s - time.time() - _WAKE_EARLY_SECONDS * shared)
-        elapsed = max(0, round((time.time() - self._epoch_s) * self.device.sample_rate_hz))
+            sleep(self._epoch_s - time.time() - _WAKE_EARLY_SECONDS)
+        opened_at = max(0, self._host_time())
+
+        def first_time(count: int) -> int:
+            return opened_at if self._virtual_time else self._host_time() - count
+
         with self.device.naming_failures(RunError):
-            self._reader.start(elapsed, self._epoch_s * SECOND_NS if shared else None)
+            self._reader.start(first_time, self._epoch_s * SECOND_NS if shared else None)
             while True:
                 yield from self._reader.read()
                 sent = self._writer.send_due() if self._writer else 0
                 if sent and self._writer and self._writer.half_duplex:
                     yield self._reader.skip(sent)
+
+    def _host_time(self) -> int:
+        return round((time.time() - self._epoch_s) * self.device.sample_rate_hz)
 
     def _conversion(self, direction: int) -> list[Block]:
         """From the device's side inwards."""

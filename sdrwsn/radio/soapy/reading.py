@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 
 import numpy as np
@@ -38,6 +38,7 @@ class SampleReader:
         self._buffers = np.zeros((settings.channels, size), np.complex64)
         self._samples_per_ns = Fraction(device.sample_rate_hz) / SECOND_NS
         self._origin_ns: int | None = None
+        self._first_time: Callable[[int], int] | None = None
         self._doubted: Chunk | None = None
         self._lost = False
         self._bad_stamps = 0
@@ -45,11 +46,11 @@ class SampleReader:
         self.time = 0
         """Of the next sample."""
 
-    def start(self, time_now: int, origin_ns: int | None = None) -> None:
-        """With `origin_ns`, time 0 is that reading of the device's clock. Without, counting starts
-        from `time_now`.
+    def start(self, first_time: Callable[[int], int], origin_ns: int | None = None) -> None:
+        """With `origin_ns`, time 0 is that reading of the device's clock. Without, `first_time` is
+        told how many samples the first read has just brought, and gives the time of the first.
         """
-        self._origin_ns, self.time = origin_ns, time_now
+        self._origin_ns, self._first_time = origin_ns, first_time
         self._placed = origin_ns is None
         code = binding.NOT_SUPPORTED
         # Several channels can only start together at a set time.
@@ -106,6 +107,8 @@ class SampleReader:
 
     def _place(self, samples: Array, stamp_ns: int | None) -> Iterator[Chunk]:
         """A jump in time is believed only when the next stamp agrees with it."""
+        if self._first_time:
+            self.time, self._first_time = self._first_time(len(samples)), None
         if stamp_ns is not None and self._origin_ns is None:
             self._origin_ns = stamp_ns - self.to_ns(self.time)
         stamp = None

@@ -36,7 +36,8 @@ class BurstWriter:
         self._queue: deque[Chunk] = deque()
         self._written = self._failures = 0
         self._active = False
-        self._has_status = True
+        # A queue that starts empty reports an underflow before every burst.
+        self._has_status = not self._profile.send_queue_samples
 
     def add(self, burst: Chunk) -> None:
         """`burst` has shape (n,), at the device's rate and time."""
@@ -46,8 +47,10 @@ class BurstWriter:
             before = self._queue.pop()
             joined = padded_slice(burst.data, before.time - burst.time, burst.end - before.time)
             burst = Chunk(joined + padded_slice(before.data, 0, len(joined)), before.time)
-        multiple = self._profile.burst_multiple
-        samples = np.zeros(-(-(len(burst) + _CLOSING_ZEROS) // multiple) * multiple, np.complex64)
+        multiple, queue = self._profile.burst_multiple, self._profile.send_queue_samples
+        # Zeros push the burst through a queue that would be thrown away, with a block to spare.
+        length = len(burst) + _CLOSING_ZEROS + (queue and queue + multiple)
+        samples = np.zeros(-(-length // multiple) * multiple, np.complex64)
         samples[: len(burst)] = burst.data
         parts = samples.view(np.float32)
         # Several drivers wrap what is past full scale.
