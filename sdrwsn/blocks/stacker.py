@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator
 
+from sdrwsn._checks import check_count
 from sdrwsn._types import Array
 from sdrwsn.blocks.records import frame_port, slot_port
+from sdrwsn.blocks.skews import Skews
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk, Port
 
-_SKEW_GAIN = 0.2
 _SLOT_FIELDS = ("time", "epoch", "hop", "radio", "heard", "damaged")
 
 
@@ -29,12 +30,16 @@ class SlotStacker(Block):
     """Slots to frames, whose branch `hop * antennas + antenna` is zero where a copy is missing.
 
     Damaged slots count as missing. A frame that was heard in no slot is not given.
+    `separate_radios` may drift apart, and slip against each other by up to `max_slip_samples`.
     """
 
     output: Port
 
-    def __init__(self, layout: Layout, *, separate_radios: bool = False) -> None:
+    def __init__(
+        self, layout: Layout, *, separate_radios: bool = False, max_slip_samples: int = 0
+    ) -> None:
         self._layout = layout
+        self._max_slip_samples = check_count("max_slip_samples", max_slip_samples, 0, 2**53)
         self._num_radios = layout.num_antennas if separate_radios else 1
         self._width = layout.num_antennas // self._num_radios
         self.input, self.output = slot_port(layout, self._width), frame_port(layout)
@@ -45,8 +50,7 @@ class SlotStacker(Block):
         self._closed: list[_OpenFrame] = []
         self._closed_time = -math.inf
         self._epoch = self._count = 0
-        # How far each radio's clock has run ahead of the others.
-        self._skews = [0.0] * self._num_radios
+        self._skews = Skews(self._layout, self._num_radios, self._max_slip_samples)
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
         # Frames outlast the chunk, whose sender may use its array again.
@@ -73,7 +77,9 @@ class SlotStacker(Block):
         if epoch > self._epoch:  # Copies either side of a loss of unknown length cannot be paired.
             self._close(math.inf)
             self._epoch, self._closed_time = epoch, -math.inf
-        now = start - self._skews[radio]
+        if self._max_slip_samples and self._num_radios > 1 and heard and not damaged:
+            self._skews.note(radio, start - hop * layout.hop_delay_samples, hop, copy)
+        now = start - self._skews.samples[radio]
         time = now - hop * layout.hop_delay_samples
         if time > self._closed_time + layout.cycle_samples / 2:
             frame, branch = self._frame_at(time), hop * layout.num_antennas + radio * self._width
@@ -87,8 +93,7 @@ class SlotStacker(Block):
                 if len(frame.finished_radios) == self._num_radios:
                     self._close(frame.time)
         if self._open:
-            spread = max(self._skews) - min(self._skews)
-            self._close(now - layout.pipeline_samples - layout.cycle_samples - spread)
+            self._close(now - layout.pipeline_samples - layout.cycle_samples - self._skews.spread)
 
     def _frame_at(self, time: float) -> _OpenFrame:
         half_cycle, at = self._layout.cycle_samples / 2, len(self._open)
@@ -105,10 +110,7 @@ class SlotStacker(Block):
                 self._closed_time = frame.time
                 self._closed.append(frame)
             if len(frame.radio_times) > 1:
-                middle = sum(frame.radio_times.values()) / len(frame.radio_times)
-                for radio, time in frame.radio_times.items():
-                    # Frames still open were timed with older skews, hence the share.
-                    self._skews[radio] += _SKEW_GAIN * (time - middle) / (1 + len(self._open))
+                self._skews.follow_drift(frame.radio_times, len(self._open))
 
     def _give(self) -> Iterator[Chunk]:
         frames, self._closed = self._closed, []

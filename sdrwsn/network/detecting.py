@@ -18,6 +18,7 @@ from sdrwsn.network.result import Result
 from sdrwsn.nodes.radios import open_radio
 from sdrwsn.radio.base import Radio
 from sdrwsn.radio.remote import RemoteAntennas
+from sdrwsn.stream.aligner import Aligner
 from sdrwsn.stream.block import Block, Source
 from sdrwsn.stream.graph import pump
 
@@ -38,7 +39,7 @@ def run_detector(
     with open_recording(derived, job.recording, DESTINATION, job.run) as recorder:
         if recorder:
             blocks = [recorder, *blocks, Tap(partial(annotate_packets, recorder, layout))]
-        source = _open_source(derived, job, remote_antennas)
+        source = _open_source(derived, job, remote_antennas, reception.events.append)
         pump(source, *blocks)
         result = reception.result(job.run.frames, time.perf_counter() - started)
         if isinstance(source, Radio):
@@ -48,12 +49,26 @@ def run_detector(
     return result
 
 
-def _open_source(derived: Derived, job: Job, remote_antennas: bool) -> Source:
+def _open_source(
+    derived: Derived, job: Job, remote_antennas: bool, announce: Callable[[str], object]
+) -> Source:
     if not remote_antennas:
         return open_radio(derived, DESTINATION, job.setting(derived))
     live = not (job.supervised and derived.uses_emulator)
-    max_lag = round(_MAX_LAG_SECONDS * derived.flowgraph.radio.sample_rate_hz) if live else 2**62
-    endpoint = job.endpoint(derived, DETECTOR)
-    return RemoteAntennas(
-        endpoint, derived.topology.antennas, max_lag + derived.lead_samples, live=live
+    names, rate_hz = derived.topology.antennas, derived.flowgraph.radio.sample_rate_hz
+    network, left_out = derived.flowgraph.network, set[int]()
+
+    def report_lag(antenna: int, moved: int) -> None:
+        if moved:
+            announce(f"{names[antenna]} was {moved / rate_hz:.2f} s behind, and has been realigned")
+        elif antenna not in left_out:
+            left_out.add(antenna)
+            announce(f"{names[antenna]}'s samples come too late to be used")
+
+    aligner = Aligner(
+        len(names),
+        round(_MAX_LAG_SECONDS * rate_hz) + derived.lead_samples if live else 2**62,
+        may_slip=network.separate_destinations and network.sync != "shared",
+        on_lag=report_lag,
     )
+    return RemoteAntennas(job.endpoint(derived, DETECTOR), names, aligner, live=live)

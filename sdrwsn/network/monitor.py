@@ -116,6 +116,8 @@ class Monitor:
     def _publish(self, file: IO[bytes] | None, *, final: bool) -> None:
         for event in self._health.review():
             self.announce(event)
+        while self._reception.events:
+            self.announce(self._reception.events.popleft())
         line: dict[str, Any] = {
             "version": snapshot.METRICS_VERSION,
             "time": time.time(),

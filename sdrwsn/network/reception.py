@@ -57,6 +57,8 @@ class Reception(Chain):
         self._hash = hashlib.sha256()
         self._files: dict[int, ReceivedFile] = {}
         self.counter = GapCounter()
+        self.events: deque[str] = deque(maxlen=100)
+        """Sentences for a monitor to take and announce."""
         self.recent_iq: deque[Chunk] = deque(maxlen=4)
         self.history = History(layout, flowgraph.radio.sample_rate_hz, truth)
         self._monitor = LinkMonitor(

@@ -17,6 +17,10 @@ from sdrwsn.detection.tracker import TrackerChoice
 from sdrwsn.estimation.adaptive import Beacon
 from sdrwsn.stream.block import Chain
 
+MAX_SLIP_SECONDS = 1.0
+# Enough for the synchroniser to go from searching to following.
+_WARM_UP_FRAMES = 16
+
 
 class Detector(DetectorBlock):
     """Frames to each source's soft symbols, as the flowgraph's `[receiver]` table asks.
@@ -56,6 +60,8 @@ class Receiver(Chain):
         self, flowgraph: Flowgraph, *, _truth: Callable[[float], ChannelState] | None = None
     ) -> None:
         derived, layout, network = Derived(flowgraph), flowgraph.layout, flowgraph.network
+        max_slip_samples = round(MAX_SLIP_SECONDS * flowgraph.radio.sample_rate_hz)
+        max_slip_samples += derived.lead_samples
         super().__init__(
             Synchroniser(
                 layout,
@@ -65,7 +71,11 @@ class Receiver(Chain):
                 clock_per_cfo=derived.symbol_rate_hz / derived.frequency_hz,
                 max_clock_error=derived.max_clock_error,
             ),
-            SlotStacker(layout, separate_radios=network.separate_destinations),
+            SlotStacker(
+                layout,
+                separate_radios=network.separate_destinations,
+                max_slip_samples=0 if network.sync == "shared" else max_slip_samples,
+            ),
             Detector(flowgraph, _truth=_truth),
             Deframer(layout),
         )
@@ -82,7 +92,7 @@ def warm_up() -> None:
         BurstStream(layout),
         Receiver(flowgraph),
     )
-    list(link.stream(PacketSource(layout, b"")))
+    list(link.stream(PacketSource(layout, [b""] * _WARM_UP_FRAMES)))
     Beacon(1, 1, bound=0, dtype=np.complex64).update([1], [1])  # as the link monitor uses it
 
 

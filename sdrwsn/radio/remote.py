@@ -63,18 +63,18 @@ class AntennaSink(Block):
 
 
 class RemoteAntennas(Source):
-    """All antennas as one stream. One that is `max_lag` samples behind reads as zeros."""
+    """All antennas as one stream, put together by `aligner`."""
 
     def __init__(
-        self, endpoint: Endpoint, names: Sequence[str], max_lag: int, *, live: bool
+        self, endpoint: Endpoint, names: Sequence[str], aligner: Aligner, *, live: bool
     ) -> None:
         self.output = Port.iq(len(names))
-        self._names, self._max_lag, self._live = names, max_lag, live
+        self._names, self._aligner, self._live = names, aligner, live
         self._hub = Hub(endpoint, names, welcome=np.zeros(0))
 
     def __iter__(self) -> Iterator[Chunk]:
         # An antenna's end mark is echoed, and it confirms that: closing sooner could lose the echo.
-        aligner, unconfirmed = Aligner(len(self._names), self._max_lag), set(self._names)
+        aligner, unconfirmed = self._aligner, set(self._names)
         ended: set[str] = set()
         heard_at = time.monotonic()
         while unconfirmed:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import qpsk_ber, run
+from support import cut, qpsk_ber, run, through
 
 import sdrwsn
 
@@ -101,6 +101,34 @@ def test_separate_radios_stay_paired_as_their_clocks_part():
     result = run("direct", settings | {"channel.snr_db": 14}, frames=1500)
     assert result.frames_ok == result.frames_detected == 1500
     assert result.sources[0].sinr_db > 16
+
+
+def receive_sequences(flowgraph, samples, chunk_samples):
+    chunks = cut([sdrwsn.Chunk(samples)], lambda: chunk_samples)
+    packets = np.concatenate([chunk.data for chunk in through(sdrwsn.Receiver(flowgraph), chunks)])
+    return packets["sequence"][packets["intact"] & (packets["source"] == 0)].tolist(), packets
+
+
+@pytest.mark.parametrize("antenna", [0, 1])
+def test_a_radio_that_loses_samples_unnoticed_is_paired_again(tmp_path, antenna):
+    flowgraph = sdrwsn.load_flowgraph("sync-beacon", {"channel.snr_db": 22})
+    sdrwsn.run(flowgraph, frames=90, record=tmp_path)
+    samples = sdrwsn.open_iq(tmp_path).read()
+    _, before = receive_sequences(flowgraph, samples, 50_000)
+    at, lost = len(samples) // 3, round(5.4 * flowgraph.layout.cycle_samples)
+    samples[at:, antenna] = np.pad(samples[at + lost :, antenna], (0, lost))
+    sequences, after = receive_sequences(flowgraph, samples, 50_000)
+    assert sequences[-40:] == list(range(50, 90))
+    assert receive_sequences(flowgraph, samples, 3001)[0] == sequences
+    # Both antennas are in use again: one alone would double the spread.
+    spreads = [abs(packets["symbols"][-40:-20]).var() for packets in (before, after)]
+    assert spreads[1] == pytest.approx(spreads[0], rel=0.2)
+
+
+def test_a_payload_that_repeats_does_not_unpair_separate_radios(tmp_path):
+    (tmp_path / "zeros").write_bytes(bytes(214 * 150))
+    settings = {"payload.files": [str(tmp_path / "zeros")] * 2, "channel.snr_db": 25}
+    assert run("sync-beacon", settings).frames_ok == 300
 
 
 def test_relays_never_reach_full_scale(tmp_path):
