@@ -47,7 +47,7 @@ class Flowgraph:
             derived = Derived(self)
             jitter_s = max(derived.radios[name].jitter_s for name in derived.topology.transmitters)
             symbol_rate = self.radio.sample_rate_hz / frame.samples_per_symbol
-            guard += math.ceil((1 + len(network.relays)) * jitter_s * symbol_rate)
+            guard += math.ceil(max(2, 1 + len(network.relays)) * jitter_s * symbol_rate)
         largest_group = max((network.sources, *network.relays))
         return Layout(
             num_sources=network.sources,

@@ -153,7 +153,10 @@ def _sync_mode(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
                 )
     if network.sync == "burst":
         jitter_s = sum(derived.radios[name].jitter_s for name in derived.topology.transmitters)
-        if (needed := jitter_s * derived.symbol_rate_hz) > layout.guard:
+        needed = jitter_s * derived.symbol_rate_hz
+        if layout.num_hops == 1:  # Bursts under half a cycle apart are taken for one frame.
+            needed = max(needed, 2 * needed - layout.burst_symbols)
+        if needed > layout.guard:
             yield f"frame.guard must be over {needed:.0f}, or radio.jitter_s lets bursts collide"
     if derived.needed_cfo > _MAX_CFO:
         yield (

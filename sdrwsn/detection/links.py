@@ -11,6 +11,7 @@ from sdrwsn.phy.sync import offset_bank, offset_grid, peak_position
 
 _SPECTRUM_MEMORY = 0.9
 _RECENT_MEMORY = 0.75
+_STOPPED_SHARE = 0.05
 
 
 class LinkEstimator:
@@ -33,12 +34,25 @@ class LinkEstimator:
         # The last column of each is the noise.
         self._total = np.zeros((num_antennas, num_transmitters + 1))
         self._recent = self._total.copy()
+        # As of the last burst in which each transmitter stood above the noise.
+        self._total_when_heard = np.zeros((num_antennas, num_transmitters))
+        self._bursts_when_heard = np.zeros(num_transmitters, int)
 
-    def powers(self, *, recent: bool) -> Array:
-        """For each antenna, the mean power of each link and then of the noise."""
+    def powers(self, *, recent: bool, may_finish: bool = False) -> Array:
+        """For each antenna, the mean power of each link and then of the noise.
+
+        With `may_finish`, a transmitter's final silence is left out of its mean.
+        """
         if recent:
             return self._recent / (1 - _RECENT_MEMORY ** max(self.num_bursts, 1))
-        return self._total / max(self.num_bursts, 1)
+        means = self._total / max(self.num_bursts, 1)
+        if may_finish:
+            count, early = self._bursts_when_heard, self._total_when_heard
+            before = early / np.maximum(count, 1)
+            after = (self._total[:, :-1] - early) / np.maximum(self.num_bursts - count, 1)
+            stopped = (count > 0) & (after.sum(axis=0) < _STOPPED_SHARE * before.sum(axis=0))
+            means[:, :-1] = np.where(stopped, before, means[:, :-1])
+        return means
 
     def measure(self, received: Array, cfo: float) -> None:
         """Take one burst's pilots, (symbols, antennas). `cfo` is a first guess at their offset."""
@@ -71,6 +85,9 @@ class LinkEstimator:
         self._total = self._total + powers
         self._recent = _RECENT_MEMORY * self._recent + (1 - _RECENT_MEMORY) * powers
         self.num_bursts += 1
+        heard = powers[:, :-1].sum(axis=0) > noise.sum()
+        self._total_when_heard[:, heard] = self._total[:, :-1][:, heard]
+        self._bursts_when_heard[heard] = self.num_bursts
         self._follow_offsets(received)
 
     def _turned(self) -> tuple[Array, Array]:

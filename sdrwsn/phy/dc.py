@@ -3,6 +3,8 @@
 import numpy as np
 
 from sdrwsn._types import Array
+from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.packet import HEADER_BYTES
 
 _LEARNING_SLOTS = 16
 _THEN_ONE_IN = 13  # A prime, so that it falls on every hop in turn.
@@ -10,11 +12,16 @@ _MEMORY = 0.95
 _SIGNIFICANCE = 8.0
 
 
+def fixed_samples(layout: Layout) -> int:
+    """How much of a burst's start hardly changes: up to the end of the header."""
+    return layout.symbol_offset(layout.burst_symbols - layout.data_symbols + 4 * HEADER_BYTES)
+
+
 class DcTracker:
     """Averages over slots, trusting quiet ones most. One slot's mean would be mostly its signal."""
 
-    def __init__(self, samples_per_symbol: int) -> None:
-        self._samples_per_symbol = samples_per_symbol
+    def __init__(self, samples_per_symbol: int, fixed_samples: int = 0) -> None:
+        self._samples_per_symbol, self._fixed_samples = samples_per_symbol, fixed_samples
         self._weighted_sum: Array | complex = 0j
         self._weight: Array | float = 0.0
         self._offset: Array | None = None
@@ -31,14 +38,22 @@ class DcTracker:
         """Only an offset that has shown beyond doubt is removed."""
         return samples if self._offset is None else samples - self._offset
 
-    def learn(self, samples: Array) -> None:
+    def learn(self, samples: Array, guard: Array | None = None) -> None:
+        """`guard` is the silence after a burst: short, but worth most when the signal is strong."""
         # A slot starts with the same symbols every time, whose mean would never average out.
-        changing = np.ascontiguousarray(samples[len(samples) // 4 :].T, np.complex128)
-        mean, count = changing.mean(axis=1), changing.shape[1]
-        spread = np.vecdot(changing, changing).real / count - np.abs(mean) ** 2
-        weight = (spread > 0) * count / (self._samples_per_symbol * abs(spread) + 1e-100)
-        self._weighted_sum = _MEMORY * self._weighted_sum + weight * mean
-        self._weight = _MEMORY * self._weight + weight
+        first = max(len(samples) // 4, self._fixed_samples)
+        self._weighted_sum, self._weight = _MEMORY * self._weighted_sum, _MEMORY * self._weight
+        self._add(samples[first:])
+        if guard is not None:
+            self._add(guard)
         offset = self._weighted_sum / (self._weight + 1e-100)
         offset *= np.abs(offset) ** 2 * self._weight > _SIGNIFICANCE
         self._offset = offset.astype(np.complex64) if offset.any() else None
+
+    def _add(self, samples: Array) -> None:
+        rows = np.ascontiguousarray(samples.T, np.complex128)
+        mean, count = rows.mean(axis=1), rows.shape[1]
+        spread = np.vecdot(rows, rows).real / count - np.abs(mean) ** 2
+        weight = (spread > 0) * count / (self._samples_per_symbol * abs(spread) + 1e-100)
+        self._weighted_sum = self._weighted_sum + weight * mean
+        self._weight = self._weight + weight

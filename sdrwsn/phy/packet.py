@@ -15,7 +15,8 @@ _HEADER = struct.Struct(">BIH")  # source, sequence, last-frame bit and length
 _HEADER_TYPE = np.dtype([("source", "u1"), ("sequence", ">u4"), ("length", ">u2")])
 _LAST = 0x8000
 _CRC_BYTES = 4
-OVERHEAD_BYTES = _HEADER.size + _CRC_BYTES
+HEADER_BYTES = _HEADER.size
+OVERHEAD_BYTES = HEADER_BYTES + _CRC_BYTES
 
 
 class Packet(NamedTuple):
