@@ -1,6 +1,7 @@
 """Giving a node the radio that the flowgraph names."""
 
 import time
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from sdrwsn._errors import InputError
@@ -45,14 +46,24 @@ def check_one_air(derived: Derived) -> None:
 def check_radios(derived: Derived) -> None:
     """For a network that is to run whole on this host."""
     check_one_air(derived)
-    owners: dict[str, str] = {}
-    shares_radio = not derived.flowgraph.network.separate_destinations
-    for name, spec in derived.radios.items():
+    for name in derived.radios:
         check_may_transmit(derived, name)
-        if spec.needs_emulator or (shares_radio and name in derived.topology.antennas[1:]):
+    if clash := device_clash(derived, derived.radios):
+        raise InputError(clash)
+
+
+def device_clash(derived: Derived, parts: Collection[str]) -> str | None:
+    """What is wrong if two of one host's `parts` would open the same device."""
+    owners: dict[str, str] = {}
+    antennas = derived.topology.antennas
+    sharing = () if derived.flowgraph.network.separate_destinations else antennas[1:]
+    for name, spec in derived.radios.items():
+        here = name in parts or (DESTINATION in parts and name in antennas)
+        if not here or spec.needs_emulator or name in sharing:
             continue
         if (owner := owners.setdefault(spec.device, name)) != name:
-            raise InputError(f"{owner} and {name} both use {spec.device}; add each one's serial=")
+            return f"{owner} and {name} both use {spec.device}; add each one's serial="
+    return None
 
 
 def check_may_transmit(derived: Derived, name: str) -> None:

@@ -31,15 +31,18 @@ def check(order: Order) -> Order:
             'systemd is not running, or this user may not linger; use supervisor = "builtin"'
         )
     # Importing the binding opens no device. Compiling now spares the first frames.
-    code = ["from sdrwsn.radio.soapy.binding import load_binding; load_binding()"] * order[
-        "devices"
-    ]
-    code += ["import sdrwsn; sdrwsn.run('sync-burst', frames=1)"] * (
-        order["compiles"] and running.get("version") != order["version"]
-    )
+    code = []
+    if order["devices"]:
+        code.append("from sdrwsn.radio.soapy.binding import load_binding; load_binding()")
+    if order["compiles"] and running.get("version") != order["version"]:
+        code.append("import sdrwsn; sdrwsn.run('direct', frames=20)")
     for line in code:
         done = subprocess.run(
-            [sys.executable, "-P", "-c", line], capture_output=True, text=True, check=False
+            [sys.executable, "-P", "-c", line],
+            env=os.environ | order["environment"],
+            capture_output=True,
+            text=True,
+            check=False,
         )
         if done.returncode:
             raise OSError(done.stderr.strip().rpartition("\n")[2].partition(": ")[2])

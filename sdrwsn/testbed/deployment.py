@@ -187,7 +187,7 @@ class Deployment:
 
     def _install(self, site: Site, wheel: bytes) -> str:
         keys = self.inventory.keys.hosts[site.host]
-        version = plan.digest(wheel + repr([keys.python, keys.site_packages]).encode())
+        version = plan.digest(wheel + repr([site.host, keys.python, keys.site_packages]).encode())
         arguments = [version, keys.python, keys.site_packages or "", WHEEL_NAME, *keys.pip_options]
         if site.run(_INSTALL, arguments, wheel).endswith(b"installed\n"):
             self._say(f"{site.host}: installed")

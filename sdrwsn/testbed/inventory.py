@@ -21,7 +21,7 @@ from sdrwsn.network.capture import run_facts
 from sdrwsn.network.job import DETECTOR
 from sdrwsn.network.standalone import part_names
 from sdrwsn.nodes.payload import MAX_FRAMES, open_payloads
-from sdrwsn.nodes.radios import check_one_air
+from sdrwsn.nodes.radios import check_one_air, device_clash
 from sdrwsn.radio.profiles import EMULATOR
 
 
@@ -147,6 +147,8 @@ def _problems(inventory: Inventory) -> Iterator[str]:
             yield f"hosts.{name}.address must be an IPv4 address, not {host.address!r}"
         if serves and len(inventory.keys.hosts) > 1 and (host.address or "").startswith("127."):
             yield f"hosts.{name}.address is loopback, where the other hosts cannot reach it"
+        if clash := device_clash(derived, inventory.parts[name]):
+            yield f"hosts.{name}: {clash}"
         if not inventory.parts[name]:
             yield f"hosts.{name} has no nodes or radios"
         texts = [name, inventory.name, host.ssh or name, host.root, host.python]

@@ -31,6 +31,11 @@ def slug(name: str) -> str:
     return name if plain == name else f"{plain}-{digest(name.encode())[:8]}".lstrip("-")
 
 
+def site_name(deployment: str, host: str) -> str:
+    """With the host in it, since hosts may share a home folder."""
+    return f"{slug(deployment)}.{slug(host)}"
+
+
 def digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
@@ -94,6 +99,7 @@ def needs(inventory: Inventory, host: str, version: str) -> dict[str, Any]:
         "version": version,
         "ports": ports(inventory, host),
         "supervisor": inventory.keys.hosts[host].supervisor,
+        "environment": {"OPENBLAS_NUM_THREADS": "1"} | inventory.keys.hosts[host].environment,
         "devices": any(derived.radio_of(part).device != EMULATOR for part in with_radio),
         "compiles": bool({EMULATOR, inventory.detector} & set(parts)),
     }
@@ -109,10 +115,9 @@ def order(
     files |= {f"keys/{name}.secret": keys.secret(name) for name in sorted(own)}
     plan = needs(inventory, host, version) | {
         "name": inventory.name,
-        "unit_prefix": f"sdrwsn-{slug(inventory.name)}",
+        "unit_prefix": f"sdrwsn-{site_name(inventory.name, host)}",
         "run": run_folder(epoch_s),
         "commands": commands(inventory, host, epoch_s),
-        "environment": {"OPENBLAS_NUM_THREADS": "1"} | inventory.keys.hosts[host].environment,
         "files": {name: base64.b64encode(content).decode() for name, content in files.items()},
     }
     return plan | {"identity": digest(json.dumps(plan).encode())}

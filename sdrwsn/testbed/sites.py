@@ -14,7 +14,7 @@ import msgspec
 
 from sdrwsn._errors import InputError, RunError
 from sdrwsn.testbed.inventory import InventoryKeys
-from sdrwsn.testbed.plan import slug
+from sdrwsn.testbed.plan import site_name, slug
 from sdrwsn.testbed.ssh import Remote
 
 T = TypeVar("T")
@@ -60,10 +60,15 @@ class Sites:
         )
         if config and not Path(config).is_file():
             raise InputError(f"{path}: ssh_config: there is no file {config}")
-        folder = slug(keys.name or path.stem)
         # SSH starts in the home folder.
         self.by_host = {
-            name: Site(name, host.ssh or name, config, host.root.removeprefix("~/"), folder)
+            name: Site(
+                name,
+                host.ssh or name,
+                config,
+                host.root.removeprefix("~/"),
+                site_name(keys.name or path.stem, name),
+            )
             for name, host in keys.hosts.items()
         }
         self.state = path.parent / ".sdrwsn" / slug(path.stem)

@@ -57,6 +57,10 @@ def test_radios_are_not_deployed_until_frequency_and_gain_are_set(tmp_path):
         ({"a": {"node": []}}, "unknown key hosts.a.node; did you mean hosts.a.nodes"),
         ({"a": {"radios": RADIOS, "nodes": ["destination"]}}, "cannot hear it"),
         (
+            {"a": {"radios": RADIOS | {"destination": RADIOS["source-1"]}}},
+            "hosts.a: source-1 and destination-1 both use",
+        ),
+        (
             {"a": {"nodes": ["source", "relay", "emulator"]}, "b": {"nodes": ["destination"]}},
             "hosts.a.address is missing",
         ),
@@ -79,6 +83,12 @@ def test_down_needs_no_flowgraph_and_reaches_hosts_that_left_the_inventory(tmp_p
     path.write_text(tomli_w.dumps({"flowgraph": "gone.toml", "hosts": {"b": {}}}))
     Sites(path, read_inventory_keys(path), print).down()
     assert sorted(asked) == [("a", "down"), ("b", "down")]
+
+
+def test_hosts_that_share_a_home_get_folders_of_their_own(tmp_path):
+    lab = inventory(tmp_path)
+    sites = Sites(lab.path, lab.keys, print).by_host.values()
+    assert len({(site.root, site.folder) for site in sites}) == 2
 
 
 def test_users_text_reaches_the_remote_shell_as_text():
