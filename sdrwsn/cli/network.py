@@ -72,7 +72,7 @@ def run(
         if send:
             overrides["payload.files"] = [str(path) for path in send]
         loaded = load_flowgraph(flowgraph, overrides)
-        check_plot(plot, force)
+        check_plot(plot, force, loaded.payload.files)
 
         from sdrwsn.network import running
 

@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -49,12 +49,14 @@ def watching(wanted: bool, port: int) -> Iterator[Callable[[dict[str, Any]], Non
                 threading.Event().wait()
 
 
-def check_plot(path: Path | None, force: bool) -> None:
+def check_plot(path: Path | None, force: bool, inputs: Iterable[str] = ()) -> None:
     """Before the run, so that a bad name costs no time."""
     if path:
         from sdrwsn.report.plots import check_plot_path
 
         check_plot_path(path)
+        if any(name and Path(name).resolve() == path.resolve() for name in inputs):
+            raise InputError(f"{path} is being sent; give the plot another name")
         if path.exists() and not force:
             raise InputError(f"{path} exists; pass --force to replace it")
 

@@ -1,6 +1,5 @@
 """Reading flowgraphs: by name or path, in any usual encoding, with overrides."""
 
-import copy
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -23,7 +22,7 @@ def load_flowgraph(
 ) -> Flowgraph:
     """Load a TOML file, a bundled flowgraph by name, or a dict of tables, and check it.
 
-    `overrides` maps dotted keys to values, as `--set` does.
+    `overrides` maps dotted keys to values, as `--set` does. A dict may hold such keys too.
 
     >>> load_flowgraph("three-hop", {"channel.snr_db": 4}).channel.snr_db
     4.0
@@ -33,7 +32,9 @@ def load_flowgraph(
             return flowgraph
         return build(flowgraph.to_dict(), overrides, flowgraph.name)
     if isinstance(flowgraph, Mapping):
-        return build(flowgraph, overrides, "flowgraph")
+        dotted = {key: value for key, value in flowgraph.items() if "." in str(key)}
+        tables = {key: value for key, value in flowgraph.items() if key not in dotted}
+        return build(tables, dotted | dict(overrides or {}), "flowgraph")
     path = _locate(os.fspath(flowgraph))
     document = read_toml(path)
     _anchor_paths(document, path.parent)
@@ -49,10 +50,10 @@ def build(
     quiet: bool = False,
 ) -> Flowgraph:
     """Check `document` with `overrides` applied. Errors start with `label`, or else `name`."""
-    merged = copy.deepcopy(dict(document))
+    merged = _plain(document)
     try:
         for key, value in (overrides or {}).items():
-            _assign(merged, key, value)
+            _assign(merged, key, _plain(value))
         flowgraph = Flowgraph(to_table(merged, Tables), name)
         check_rules(flowgraph)
     except InputError as error:
@@ -96,10 +97,18 @@ def _assign(document: dict[str, Any], key: str, value: Any) -> None:
         document = document.setdefault(table, {})
         if not isinstance(document, dict):
             raise InputError(f"cannot set {key}: {table} is not a table")
+    document[last] = value
+
+
+def _plain(value: Any) -> Any:
+    """A copy, with the paths and NumPy values of a Python program as TOML would give them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
     if isinstance(value, os.PathLike):
-        value = os.fspath(value)
-    # NumPy's scalars and arrays turn up here from loops over parameters.
-    document[last] = value.tolist() if hasattr(value, "tolist") else value
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _locate(name: str) -> Path:

@@ -15,6 +15,7 @@ from sdrwsn.network.job import DETECTOR, Job
 from sdrwsn.network.reception import Progress, Reception
 from sdrwsn.network.recording import annotate_packets, open_recording
 from sdrwsn.network.result import Result
+from sdrwsn.nodes.destination import max_slip_samples
 from sdrwsn.nodes.radios import open_radio
 from sdrwsn.radio.base import Radio
 from sdrwsn.radio.remote import RemoteAntennas
@@ -56,7 +57,7 @@ def _open_source(
         return open_radio(derived, DESTINATION, job.setting(derived))
     live = not (job.supervised and derived.uses_emulator)
     names, rate_hz = derived.topology.antennas, derived.flowgraph.radio.sample_rate_hz
-    network, left_out = derived.flowgraph.network, set[int]()
+    left_out: set[int] = set()
 
     def report_lag(antenna: int, moved: int) -> None:
         if moved:
@@ -68,7 +69,7 @@ def _open_source(
     aligner = Aligner(
         len(names),
         round(_MAX_LAG_SECONDS * rate_hz) + derived.lead_samples if live else 2**62,
-        may_slip=network.separate_destinations and network.sync != "shared",
+        may_slip=max_slip_samples(derived) > 0,
         on_lag=report_lag,
     )
     return RemoteAntennas(job.endpoint(derived, DETECTOR), names, aligner, live=live)

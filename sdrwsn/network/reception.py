@@ -4,24 +4,25 @@ import hashlib
 import math
 import os
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from sdrwsn._errors import InputError
+from sdrwsn._errors import InputError, InputWarning
 from sdrwsn.blocks.link_monitor import LinkMonitor
 from sdrwsn.blocks.records import payload_of
 from sdrwsn.blocks.taps import GapCounter, Tap
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.rules import has_exact_truth
 from sdrwsn.emulator.truth import Truth
-from sdrwsn.network.delivery import ReceivedFile
+from sdrwsn.network.delivery import Account, ReceivedFile
 from sdrwsn.network.history import History
 from sdrwsn.network.result import Interrupted, LinkResult, Result
 from sdrwsn.network.scoring import SourceScore
-from sdrwsn.nodes.destination import Receiver, tracker_choice
+from sdrwsn.nodes.destination import Receiver, max_slip_samples, tracker_choice
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.stream.block import Block, Chain
 from sdrwsn.stream.chunk import Chunk
@@ -51,6 +52,7 @@ class Reception(Chain):
                 payloads[source] if payloads else None,
                 layout.burst_start(derived.first_cycle, 0),
                 punctual=flowgraph.network.sync == "shared",
+                slip_samples=max_slip_samples(derived),
             )
             for source in range(layout.num_sources)
         ]
@@ -96,11 +98,14 @@ class Reception(Chain):
                 raise InputError(f"{path} exists; pass --force to replace it")
         return paths
 
-    def write_to(self, paths: Iterable[Path], *, resume: bool = False) -> None:
+    def write_to(self, paths: Iterable[Path], earlier: Sequence[Account] = ()) -> None:
+        frame_bytes = self._derived.flowgraph.layout.payload_bytes
         for source, path in enumerate(paths):
-            self._files[source] = ReceivedFile(
-                path, self._derived.flowgraph.layout.payload_bytes, resume=resume
-            )
+            account = earlier[source] if source < len(earlier) else None
+            self._files[source] = ReceivedFile(path, frame_bytes, account)
+
+    def accounts(self) -> list[Account]:
+        return [file.account() for file in self._files.values()]
 
     def progress_tap(self, num_samples: int, report: Callable[[Progress], object] | None) -> Block:
         """A block for the IQ on its way here, which tells `report` how far the work has come."""
@@ -180,10 +185,21 @@ class Reception(Chain):
     def _note_packets(self, chunk: Chunk) -> None:
         for packet in chunk.data:
             source = int(packet["source"])
-            if self.scores[source].add(packet):
+            score = self.scores[source]
+            had_restarted = score.num_restarts
+            if score.add(packet):
                 self._hash.update(payload_of(packet))
-                if source in self._files:
+                if score.num_restarts and not had_restarted:
+                    self._warn_of_restart(source, float(packet["time"]))
+                if source in self._files and not score.num_restarts:
                     self._files[source].write(packet)
+
+    def _warn_of_restart(self, source: int, sample_time: float) -> None:
+        seconds = sample_time / self._derived.flowgraph.radio.sample_rate_hz
+        message = f"source-{source + 1} starts again at {seconds:.3f} s"
+        if source in self._files:
+            message += f"; {self._files[source].path} holds its first transmission only"
+        warnings.warn(message, InputWarning, stacklevel=1)
 
     def links(self, *, recent: bool) -> list[LinkResult]:
         topology, links = self._derived.topology, []
@@ -192,7 +208,7 @@ class Reception(Chain):
                 (float(row[position]), float(row[-1]))
                 for (heard_hop, _), estimator in self._monitor.estimators.items()
                 if heard_hop == hop
-                for row in estimator.powers(recent=recent)
+                for row in estimator.powers(recent=recent, may_finish=hop == 0)
             ]
             for antenna, (power, noise) in zip(topology.antennas, powers, strict=True):
                 link = LinkResult(name, antenna, None, None)

@@ -4,7 +4,7 @@ import math
 import re
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import msgspec
@@ -23,9 +23,7 @@ from sdrwsn.network import capture
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.chunk import Chunk
 
-_CAPTURE_FILE = re.compile(
-    rf"(destination|source-\d+|relay-\d+-\d+)\.sigmf-(meta|data)|{capture.INPUT_COPY.pattern}"
-)
+_RECORDING_FILE = re.compile(r"(destination|source-\d+|relay-\d+-\d+)\.sigmf-(meta|data)")
 
 
 class RecordingPlan(msgspec.Struct, frozen=True):
@@ -33,10 +31,18 @@ class RecordingPlan(msgspec.Struct, frozen=True):
     nodes: list[str]
     datatype: str
     seconds: float | None = None
+    alone: bool = False
+    """Other programs may be recording other nodes into the folder."""
 
 
 def plan_recording(
-    derived: Derived, folder: Path, selectors: Sequence[str], datatype: str, overwrite: bool
+    derived: Derived,
+    folder: Path,
+    selectors: Sequence[str],
+    datatype: str,
+    overwrite: bool,
+    *,
+    alone: bool = False,
 ) -> RecordingPlan:
     """Check a request to record, touching nothing."""
     topology = derived.topology
@@ -44,7 +50,7 @@ def plan_recording(
     if not stored_as.is_complex:
         raise InputError(f"--record-format {datatype} is real, and would lose Q; use cf32 or cs16")
     listeners = [name for name in topology.node_names if topology.num_channels(name)]
-    nodes = {DESTINATION}
+    nodes = set() if alone else {DESTINATION}
     for selector in selectors:
         chosen = {name for name in listeners if selector == "all" or selects(selector, name)}
         if not chosen:
@@ -55,9 +61,13 @@ def plan_recording(
         nodes |= chosen
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--record: {folder} is a file; name a folder")
-    if (old := _old_files(derived, folder)) and not overwrite:
-        raise InputError(f"{old[0]} exists; record into another folder, or pass --force")
-    return RecordingPlan(str(folder), sorted(nodes), stored_as.name)
+    plan = RecordingPlan(str(folder), sorted(nodes), stored_as.name, alone=alone)
+    if (old := _old_files(derived, plan)) and not overwrite:
+        raise InputError(
+            f"{old[0]} exists; record into another folder, or pass --force to replace "
+            f"{', '.join(path.name for path in old)}"
+        )
+    return plan
 
 
 def prepare_folder(derived: Derived, plan: RecordingPlan) -> None:
@@ -69,8 +79,10 @@ def prepare_folder(derived: Derived, plan: RecordingPlan) -> None:
     except OSError as error:
         raise InputError(f"--record: cannot make {folder}: {error.strerror}") from None
     try:
-        for path in _old_files(derived, folder):
+        for path in _old_files(derived, plan):
             path.unlink()
+        if DESTINATION not in plan.nodes:
+            return
         for original, name in zip(
             derived.flowgraph.payload.files, _sent_names(derived), strict=True
         ):
@@ -145,17 +157,32 @@ def _sent_names(derived: Derived) -> list[str]:
     return names
 
 
-def _old_files(derived: Derived, folder: Path) -> list[Path]:
-    """The files of an earlier capture, less any that this run reads under the same name."""
+def _old_files(derived: Derived, plan: RecordingPlan) -> list[Path]:
+    """What the capture would replace, less any file that this run reads under the same name."""
     flowgraph = derived.flowgraph
     inputs = dict(zip(flowgraph.payload.files, _sent_names(derived), strict=True))
     if flowgraph.channel.fading == "trace":
         inputs[flowgraph.channel.trace or ""] = capture.TRACE_NAME
     names = {Path(path).resolve(): name for path, name in inputs.items() if path}
     old = []
-    for path in sorted(folder.glob("*")):
-        if _CAPTURE_FILE.fullmatch(path.name) and names.get(path.resolve()) != path.name:
+    for path in sorted(Path(plan.folder).glob("*")):
+        if _is_replaced(derived, plan, path) and names.get(path.resolve()) != path.name:
             if path.resolve() in names:
                 raise InputError(f"{path} is an input of this run; record into another folder")
             old.append(path)
     return old
+
+
+def _is_replaced(derived: Derived, plan: RecordingPlan, path: Path) -> bool:
+    if _RECORDING_FILE.fullmatch(path.name):
+        return path.stem in plan.nodes or (not plan.alone and _is_ours(path))
+    # An earlier run's trace may be the user's only copy, so it goes only if its name is needed.
+    if path.name == capture.TRACE_NAME and derived.flowgraph.channel.fading != "trace":
+        return False
+    return DESTINATION in plan.nodes and bool(capture.INPUT_COPY.fullmatch(path.name))
+
+
+def _is_ours(recording: Path) -> bool:
+    with suppress(OSError), recording.with_suffix(".sigmf-meta").open("rb") as file:
+        return capture.VERSION_KEY.encode() in file.read(2**20)
+    return False

@@ -25,7 +25,7 @@ class SourceResult:
     sinr_db: float | None
     cfo_hz: float | None
     payload_sha256: str
-    missing_frames: list[tuple[int, int]] | None = None
+    missing_frames: list[tuple[int, int | None]] | None = None
     """With a file written out: the first and last sequence number of each run of missing frames."""
     output: str | None = None
 

@@ -77,8 +77,8 @@ def run(
         selectors = [record_nodes] if isinstance(record_nodes, str) else record_nodes
         plan = plan_recording(derived, Path(record), selectors, record_format, overwrite)
         prepare_folder(derived, plan)
-    elif record_nodes:
-        raise InputError("--record-node needs --record DIR")
+    elif record_nodes or record_format != "cf32":
+        raise InputError(f"--record-{'node' if record_nodes else 'format'} needs --record DIR")
     reception.write_to(outputs)
 
     parts = _part_names(derived)

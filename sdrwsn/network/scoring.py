@@ -15,8 +15,6 @@ from sdrwsn.phy.packet import Packet, build_field
 from sdrwsn.phy.qpsk import qpsk_modulate
 
 _FIRST_FRAME_SEARCH = 64
-# Without a payload to check against, a number further back than this is a restarted source.
-_REPEAT_WINDOW = 512
 
 
 class SourceScore:
@@ -24,11 +22,21 @@ class SourceScore:
 
     A frame that fails its CRC may have a wrong sequence number too, so it is placed by its time.
     `first_time` is when frame 0 is due, and `punctual` says that it can be relied on.
+    `slip_samples` is how far out of order frames may come.
     """
 
     def __init__(
-        self, layout: Layout, source: int, payload: Payload | None, first_time: int, punctual: bool
+        self,
+        layout: Layout,
+        source: int,
+        payload: Payload | None,
+        first_time: int,
+        punctual: bool,
+        slip_samples: int = 0,
     ) -> None:
+        self._repeat_samples = layout.pipeline_samples + 1.5 * layout.cycle_samples + slip_samples
+        self._delivered_time = -math.inf
+        self.num_restarts = 0
         self._layout, self._source, self._payload = layout, source, payload
         self._anchor_time, self._anchor_sequence, self._anchored = float(first_time), 0, punctual
         self._last_scored = -1
@@ -54,9 +62,11 @@ class SourceScore:
         """Count a received packet. True if it is to be delivered: intact, and not a repeat."""
         field, sequence = record["field"].tobytes(), int(record["sequence"])
         intact = bool(record["intact"])
-        window = math.inf if self._payload else _REPEAT_WINDOW
-        if intact and 0 < self.ledger.next_sequence - sequence <= window:
-            return False
+        if intact and sequence < self.ledger.next_sequence:
+            # In IQ from elsewhere, an old number that comes too late for a copy is a new start.
+            if self._payload or record["time"] < self._delivered_time + self._repeat_samples:
+                return False
+            self.num_restarts += 1
         if self._payload is None:
             self._count(record, field, field)
         elif intact and sequence >= self._payload.num_frames:
@@ -73,6 +83,7 @@ class SourceScore:
                 self._anchor_time, self._anchor_sequence = float(record["time"]), placed
                 self._anchored = True
         if intact:
+            self._delivered_time = float(record["time"])
             self.ledger.deliver(sequence)
             self.frames_ok += 1
             self._hash.update(payload_of(record))

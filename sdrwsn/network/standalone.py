@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from sdrwsn.network.result import Result
 
 STATUS_FILE, METRICS_FILE = "status.json", "metrics.jsonl"
-_CLOCK_FILE = "emulator.json"
+_CLOCK_FILE, _RECEIVED_FILE = "emulator.json", "received.json"
 _REJOIN_SECONDS = 1.5
 
 
@@ -61,16 +61,21 @@ def start_recording(
     state: Path | None,
     overwrite: bool,
 ) -> RecordingPlan:
-    """With `state`, each start records into a numbered folder of its own."""
+    """With `state`, each start that gets any samples records into a numbered folder of its own."""
     if state:
-        folder = next(path for n in itertools.count(1) if not (path := folder / f"{n:03}").exists())
+        numbered = (folder / f"{n:03}" for n in itertools.count(1))
+        folder, overwrite = next(path for path in numbered if not _holds_samples(path)), True
     if name in derived.topology.antennas:
         raise InputError("record the detector, which has all the antennas")
     node = DESTINATION if name == DETECTOR else name
-    plan = plan_recording(derived, folder, [node], "cf32", overwrite)
+    plan = plan_recording(derived, folder, [node], "cf32", overwrite, alone=True)
     limit = None if seconds is None else check_number("--record-seconds", seconds, 0, above=True)
     prepare_folder(derived, plan)
     return msgspec.structs.replace(plan, seconds=limit)
+
+
+def _holds_samples(folder: Path) -> bool:
+    return any(path.stat().st_size for path in folder.glob("*.sigmf-data"))
 
 
 def has_finished(state: Path | None, part: str) -> bool:
@@ -118,25 +123,35 @@ def serve_detector(
     """With `state`, a restarted detector carries on its count, its metrics and its files."""
     from threadpoolctl import threadpool_limits
 
+    from sdrwsn.network.delivery import Account
     from sdrwsn.network.detecting import run_detector
     from sdrwsn.network.monitor import Monitor, check_metrics_path, fresh_metrics
     from sdrwsn.network.reception import Reception
     from sdrwsn.nodes.destination import warm_up
-    from sdrwsn.nodes.payload import open_payloads
+    from sdrwsn.nodes.payload import MAX_FRAMES, open_payloads
 
     payloads = open_payloads(derived.flowgraph, job.run.seed, job.run.frames)
     reception = Reception(derived, payloads, job.run.seed)
     earlier = _read(state, STATUS_FILE)
     for score, counts in zip(reception.scores, earlier.get("sources", ()), strict=False):
         score.ledger.resume(counts)
+    if job.run.frames < MAX_FRAMES:  # A run with an end answers for what a late start missed.
+        for score in reception.scores:
+            score.ledger.open_at(0)
     if metrics and not earlier:
         check_metrics_path(metrics, overwrite)
         fresh_metrics(metrics)
     if receive:
-        resuming = bool(earlier)
-        reception.write_to(reception.output_paths(receive, overwrite or resuming), resume=resuming)
-    if state:
-        watchers = [*watchers, lambda snapshot: _write(state, STATUS_FILE, snapshot)]
+        accounts = [Account(*row) for row in _read(state, _RECEIVED_FILE).get("files", ())]
+        reception.write_to(reception.output_paths(receive, overwrite or bool(accounts)), accounts)
+
+    def keep_state(snapshot: dict[str, Any]) -> None:
+        if state and receive:
+            _write(state, _RECEIVED_FILE, {"files": reception.accounts()})
+        if state:
+            _write(state, STATUS_FILE, snapshot)
+
+    watchers = [*watchers, *[keep_state] * bool(state)]
     remote = name == DETECTOR
     parts = [EMULATOR] * (EMULATOR in job.addresses) + list(derived.topology.transmitters)
     monitor = Monitor(

@@ -11,13 +11,13 @@ from sdrwsn.blocks.stacker import SlotStacker
 from sdrwsn.blocks.synchroniser import Synchroniser
 from sdrwsn.blocks.transmit import BurstStream, Framer, Modulator, PacketSource, PulseShaper
 from sdrwsn.config.flowgraph import Derived, Flowgraph
-from sdrwsn.config.loading import load_flowgraph
+from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.detection.frame import ChannelState, FrameDetector
 from sdrwsn.detection.tracker import TrackerChoice
 from sdrwsn.estimation.adaptive import Beacon
 from sdrwsn.stream.block import Chain
 
-MAX_SLIP_SECONDS = 1.0
+_MAX_SLIP_SECONDS = 1.0
 # Enough for the synchroniser to go from searching to following.
 _WARM_UP_FRAMES = 16
 
@@ -29,8 +29,9 @@ class Detector(DetectorBlock):
     """
 
     def __init__(
-        self, flowgraph: Flowgraph, *, _truth: Callable[[float], ChannelState] | None = None
+        self, flowgraph: FlowgraphLike, *, _truth: Callable[[float], ChannelState] | None = None
     ) -> None:
+        flowgraph = load_flowgraph(flowgraph)
         derived, keys = Derived(flowgraph), flowgraph.receiver
         perfect = keys.estimator == "perfect"
         if perfect and _truth is None:
@@ -57,11 +58,10 @@ class Receiver(Chain):
     """The destination's IQ to packets: `Synchroniser > SlotStacker > Detector > Deframer`."""
 
     def __init__(
-        self, flowgraph: Flowgraph, *, _truth: Callable[[float], ChannelState] | None = None
+        self, flowgraph: FlowgraphLike, *, _truth: Callable[[float], ChannelState] | None = None
     ) -> None:
+        flowgraph = load_flowgraph(flowgraph)
         derived, layout, network = Derived(flowgraph), flowgraph.layout, flowgraph.network
-        max_slip_samples = round(MAX_SLIP_SECONDS * flowgraph.radio.sample_rate_hz)
-        max_slip_samples += derived.lead_samples
         super().__init__(
             Synchroniser(
                 layout,
@@ -74,11 +74,19 @@ class Receiver(Chain):
             SlotStacker(
                 layout,
                 separate_radios=network.separate_destinations,
-                max_slip_samples=0 if network.sync == "shared" else max_slip_samples,
+                max_slip_samples=max_slip_samples(derived),
             ),
             Detector(flowgraph, _truth=_truth),
             Deframer(layout),
         )
+
+
+def max_slip_samples(derived: Derived) -> int:
+    """How far one destination radio's count may jump against another's."""
+    flowgraph = derived.flowgraph
+    if flowgraph.network.sync == "shared" or not flowgraph.network.separate_destinations:
+        return 0
+    return round(_MAX_SLIP_SECONDS * flowgraph.radio.sample_rate_hz) + derived.lead_samples
 
 
 def warm_up() -> None:

@@ -43,6 +43,8 @@ def check_plot_path(path: Path) -> None:
         raise InputError(f"{path}: name the plot .png, .svg or .pdf")
     if not path.absolute().parent.is_dir() or path.is_dir():
         raise InputError(f"{path}: not a file in an existing folder")
+    if not os.access(path if path.exists() else path.absolute().parent, os.W_OK):
+        raise InputError(f"{path} cannot be written")
 
 
 def _constellations(figure: SubFigure, result: Result, history: History) -> None:

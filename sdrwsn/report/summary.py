@@ -112,10 +112,14 @@ def _missing(source: SourceResult) -> str:
     ranges = source.missing_frames
     if not ranges:
         return "complete"
-    shown = [str(low) if low == high else f"{low}-{high}" for low, high in ranges[:_RANGES_SHOWN]]
+    shown = [
+        f"{low} to the end" if high is None else str(low) if low == high else f"{low}-{high}"
+        for low, high in ranges[:_RANGES_SHOWN]
+    ]
     more = ", ... (--json lists all)" if len(ranges) > _RANGES_SHOWN else ""
-    count = sum(high - low + 1 for low, high in ranges)
-    return f"INCOMPLETE, {count} frame(s) missing: {', '.join(shown)}{more}"
+    count = sum((high or low) - low + 1 for low, high in ranges)
+    at_least = "at least " * (ranges[-1][1] is None)
+    return f"INCOMPLETE, {at_least}{count} frame(s) missing: {', '.join(shown)}{more}"
 
 
 def _shown(value: float | None, spec: str) -> str:

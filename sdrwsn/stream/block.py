@@ -56,6 +56,7 @@ class Block(_Stage, ABC):
     def __call__(self, data: Array) -> Array:
         """Run `data` through as one whole stream, from a reset, and join the output."""
         self.reset()
+        data = np.asarray(data)
         parts = [chunk.data for chunk in Chain(self).stream([Chunk(data)])]
         if parts:
             return np.concatenate(parts)

@@ -60,6 +60,8 @@ def test_the_summary_and_plot(tmp_path):
         ("run direct --send nowhere.bin", "nowhere.bin: No such file"),
         ("run direct --plot picture.doc", "name the plot .png"),
         ("run direct --record-node all", "needs --record"),
+        ("run direct --record-format cs8", "needs --record"),
+        ("run direct --send a.png --plot a.png --force", "a.png is being sent"),
         ("replay nowhere", "nowhere"),
     ],
 )

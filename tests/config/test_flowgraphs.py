@@ -1,6 +1,7 @@
 import re
 
 import msgspec
+import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from support import ROOT
@@ -130,3 +131,9 @@ def test_a_doppler_that_does_nothing_is_pointed_out():
 def test_the_manual_lists_every_key():
     manual = (ROOT / "docs" / "flowgraphs.md").read_text()
     assert [key for key in KEYS if f"`{key.partition('.')[2]}`" not in manual] == []
+
+
+def test_a_dict_may_hold_dotted_keys_paths_and_numpy_values(tmp_path):
+    given = {"channel.snr_db": np.float32(3), "payload": {"files": [tmp_path / "a"]}}
+    flowgraph = load_flowgraph(given)
+    assert (flowgraph.channel.snr_db, flowgraph.payload.files) == (3, (str(tmp_path / "a"),))

@@ -103,6 +103,41 @@ def test_a_capture_is_replaced_only_when_asked(copy):
     assert (copy / "notes.txt").read_text() == "mine"
 
 
+def test_replacing_a_capture_spares_the_user_s_own_files(copy):
+    own = ["trace.npy", "source-1.sigmf-meta", "source-1.sigmf-data"]
+    for name in own:
+        (copy / name).write_text("mine")
+    run("direct", frames=2, record=copy, overwrite=True)
+    assert [(copy / name).read_text() for name in own] == ["mine"] * 3
+
+
+def bare_transmission(folder, content):
+    folder.mkdir()
+    (folder / "sent").write_bytes(content)
+    run("direct", {"channel.snr_db": 30, "payload.files": [folder / "sent"]}, record=folder)
+    return (folder / "destination.sigmf-data").read_bytes()
+
+
+def replay_bare(folder, iq):
+    (folder / "air.cf32").write_bytes(iq)
+    file = sdrwsn.open_iq(folder / "air.cf32", sample_rate=1e6)
+    return sdrwsn.replay(file, flowgraph="direct", receive=folder)
+
+
+@pytest.mark.parametrize("lengths", [(3, 8), (8, 3), (1, 1)])
+def test_two_transmissions_in_one_file_are_both_counted_and_never_spliced(tmp_path, lengths):
+    first, second = (bytes([n]) * (214 * length) for n, length in enumerate(lengths))
+    iq = bare_transmission(tmp_path / "a", first) + bare_transmission(tmp_path / "b", second)
+    with pytest.warns(sdrwsn.InputWarning, match="source-1 starts again.*first transmission only"):
+        assert replay_bare(tmp_path, iq).frames_ok == sum(lengths)
+    assert (tmp_path / "source-1.bin").read_bytes() == first
+
+
+def test_a_missing_end_of_unknown_length_is_given_as_such(tmp_path):
+    result = replay_bare(tmp_path, bare_transmission(tmp_path / "a", bytes(5000))[:200_000])
+    assert result.sources[0].missing_frames == [(result.frames_ok, None)]
+
+
 def test_a_worse_receiver_fails_the_check():
     worse = {"receiver.estimator": "nlms", "receiver.step": 0.8}
     with pytest.raises(AssertionError, match=r"frames were delivered, where \d+ were.*source-\d"):

@@ -57,6 +57,26 @@ def test_burst_mode_relays_between_the_worst_clocks(direct_gain_db):
     assert result.sources[0].sinr_db == pytest.approx(expected_db, abs=0.4)
 
 
+def test_a_direct_link_loses_no_frame_to_a_radio_s_jitter():
+    settings = {"network.sync": "burst", "radio.preset": "pluto", "channel.snr_db": 30}
+    assert run("direct", settings | {"frame.symbols": 200}, frames=60).frames_ok == 60
+    with pytest.raises(sdrwsn.InputError, match=r"frame\.guard must be over 4730"):
+        run("direct", settings | {"frame.symbols": 200, "frame.guard": 2600})
+
+
+@pytest.mark.parametrize(("symbols", "training"), [(100, 50), (148, 100), (164, 100)])
+def test_a_short_frame_s_known_symbols_are_not_taken_for_dc(symbols, training):
+    settings = {"channel.snr_db": 30, "frame.symbols": symbols, "frame.training": training}
+    assert run("direct", settings, frames=60).sources[0].sinr_db == pytest.approx(30, abs=0.6)
+
+
+def test_a_source_that_finishes_early_is_not_reported_as_weak(tmp_path):
+    (tmp_path / "short").write_bytes(bytes(300))
+    settings = {"channel.fading": "none", "payload.files": ["", tmp_path / "short"]}
+    links = run("two-hop", settings, frames=40).links
+    assert [link.gain_db for link in links] == pytest.approx([-12] * 4 + [0] * 6, abs=0.6)
+
+
 def test_a_burst_relay_is_silent_while_its_source_is():
     result = run("sync-burst", {"nodes.source.off_cycles": [8, 18]}, frames=20)
     assert result.nodes[1].bursts == result.frames_ok == 10

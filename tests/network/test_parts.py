@@ -2,9 +2,11 @@
 
 import json
 import logging
+import signal
 import socket
 import subprocess
 import threading
+import time
 import urllib.error
 import urllib.request
 from contextlib import ExitStack, closing
@@ -21,6 +23,7 @@ from sdrwsn import Chunk, InputError
 from sdrwsn.cli.app import app
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.emulator.server import Emulator
+from sdrwsn.network.standalone import start_recording
 from sdrwsn.radio.emulated import EmulatorRadio
 from sdrwsn.report.live import LivePage
 from sdrwsn.stream import wire
@@ -55,6 +58,64 @@ def test_parts_started_in_any_order_give_what_run_gives(tmp_path):
     assert answers["source-1"]["bursts"] == 25
 
 
+def test_a_node_replaces_only_its_own_recording(tmp_path):
+    derived = Derived(sdrwsn.load_flowgraph("two-hop"))
+    run("two-hop", frames=1, record=tmp_path, record_nodes=["relay-1-1"])
+    start_recording(derived, "relay-1-2", tmp_path, None, None, overwrite=False)
+    start_recording(derived, "destination", tmp_path, None, None, overwrite=True)
+    assert {path.stem for path in tmp_path.iterdir()} == {"relay-1-1"}
+
+
+def test_a_start_that_recorded_nothing_takes_no_new_folder(tmp_path):
+    derived, folders = Derived(sdrwsn.load_flowgraph("direct")), []
+    for content in (b"", b"samples!", b""):
+        plan = start_recording(derived, "destination", tmp_path, None, tmp_path, overwrite=False)
+        folders.append(plan.folder[-3:])
+        (tmp_path / folders[-1] / "destination.sigmf-data").write_bytes(content)
+    assert folders == ["001", "001", "002"]
+
+
+def test_a_late_and_restarted_destination_accounts_for_every_frame_of_a_file(tmp_path):
+    sent = np.random.default_rng(0).integers(1, 256, (3000, 214), np.uint8)
+    sent.tofile(tmp_path / "sent")
+    common = ["--set", f"payload.files=['{tmp_path}/sent']", "--set", "channel.snr_db=30"]
+    common += ["--detector", f"ipc://{tmp_path}/detector"]
+    air, status = f"ipc://{tmp_path}/air", tmp_path / "status.json"
+    run("direct", frames=20)  # First, so that the parts find compiled kernels.
+
+    def start(*words):
+        process = subprocess.Popen(command(*words, *common), stdout=subprocess.PIPE)
+        stack.enter_context(process)
+        stack.callback(process.kill)
+        return process
+
+    def counts():
+        return json.loads(status.read_text())["sources"][0] if status.exists() else {}
+
+    destination = ["node", "direct", "destination", "--emulator", air, "--json"]
+    destination += ["--state", tmp_path, "--receive", tmp_path]
+    with ExitStack() as stack:
+        emulator = start("emulator", "direct", "--listen", air, "--wait", 0)
+        start("node", "direct", "source-1", "--emulator", air)
+        first = start(*destination)
+        while not counts().get("frames_ok"):
+            assert first.poll() is None
+            time.sleep(0.01)
+        emulator.send_signal(signal.SIGSTOP)  # The air must outlast a slow restart.
+        first.kill()
+        kept, second = counts(), start(*destination)
+        while "restarted" not in status.read_text():
+            assert second.poll() is None
+            time.sleep(0.01)
+        emulator.send_signal(signal.SIGCONT)
+        (source,) = json.loads(second.communicate(timeout=100)[0])["sources"]
+    missing = [n for low, high in source["missing_frames"] for n in range(low, high + 1)]
+    received = np.fromfile(tmp_path / "source-1.bin", np.uint8).reshape(-1, 214)
+    assert (np.delete(received, missing, 0) == np.delete(sent, missing, 0)).all()
+    assert 3000 - len(missing) >= kept["frames_ok"] + source["frames_ok"]
+    assert counts()["frames_ok"] + counts()["frames_lost"] == 3000
+
+
 def test_antennas_are_aligned_and_a_dead_one_reads_as_zeros():
     def piece(time, count):
         return Chunk(np.arange(time, time + count, dtype=np.complex64)[:, None] + 1, time)
@@ -81,9 +142,9 @@ def test_an_antenna_that_stays_behind_is_reported_and_moved_up_if_it_may_slip(
     """It starts 150 samples behind. At twice the speed, it only has a backlog."""
     told, chunks, late = set(), [], 0
     aligner = Aligner(2, max_lag=100, may_slip=may_slip, on_lag=lambda *lag: told.add(lag))
-    for time in range(150, 1500, 10):
-        chunks += aligner.add(0, Chunk(np.ones((10, 1), np.complex64), time))
-        for _ in range(speed if late < time else 1):
+    for now in range(150, 1500, 10):
+        chunks += aligner.add(0, Chunk(np.ones((10, 1), np.complex64), now))
+        for _ in range(speed if late < now else 1):
             chunks += aligner.add(1, Chunk(np.ones((10, 1), np.complex64), late))
             late += 10
     assert told == reports
