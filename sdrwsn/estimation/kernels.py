@@ -73,14 +73,19 @@ def _run_padded(
     columns, p, state = borrowed(columns), borrowed(p), borrowed(state)
     sent, error, gain = borrowed(sent), borrowed(error), borrowed(gain)
     finite = True
+    # Under a fixed bound most symbols change nothing, and need only one test.
+    fixed = rule >= SM_NLMS and state[BETA] == 0
+    quiet_energy = min(state[GAMMA] ** 2, _MOST_ENERGY) if fixed else 0.0
+    updated[:] = False
     for n in range(len(sent)):
         energy = residual(columns, sent, received, n, error)
+        if _LEAST_ENERGY < energy < quiet_energy:
+            continue
         if not _LEAST_ENERGY < energy < _MOST_ENERGY:
             energy = 0.0
             for row in range(len(error)):
                 energy += _power(error[row])
             finite &= energy < math.inf
-        updated[n] = False
         if energy > state[GAMMA] ** 2 or rule < SM_NLMS:
             root = _gain_and_step(rule, p, state, sent[n], energy, gain)
             if root >= 0:
