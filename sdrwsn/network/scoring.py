@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections import deque
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sdrwsn.phy.packet import Packet, build_field
 from sdrwsn.phy.qpsk import qpsk_modulate
 
 _FIRST_FRAME_SEARCH = 64
+_SCORED_KEPT = 4096
 
 
 class SourceScore:
@@ -40,6 +42,7 @@ class SourceScore:
         self._layout, self._source, self._payload = layout, source, payload
         self._anchor_time, self._anchor_sequence, self._anchored = float(first_time), 0, punctual
         self._last_scored = -1
+        self._scored: deque[int] = deque(maxlen=_SCORED_KEPT)
         self._first_due = 0
         self.bits_checked = self.bit_errors = self.corrupt_payloads = 0
         self.recent_sinr_db: float | None = None
@@ -75,10 +78,12 @@ class SourceScore:
             expected, whole_bytes = self._expected_field(placed), self._layout.field_bits // 8
             if intact and field[:whole_bytes] != expected[:whole_bytes]:
                 self.corrupt_payloads += 1
-            if placed > self._last_scored:
+            # An intact frame may follow a damaged one that was placed too far ahead.
+            if placed > self._last_scored or placed not in self._scored:
+                self._scored.append(placed)
                 self._count(record, field, expected)
                 self._first_due = min(self._first_due, placed)
-                self._last_scored = placed
+                self._last_scored = max(self._last_scored, placed)
             if intact or not self._anchored:
                 self._anchor_time, self._anchor_sequence = float(record["time"]), placed
                 self._anchored = True

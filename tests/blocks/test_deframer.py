@@ -133,6 +133,15 @@ def test_a_frame_past_decoding_is_still_placed_by_its_bits_on_the_air():
     assert score.recent_sinr_db > 100
 
 
+def test_intact_frames_count_as_detected_after_a_damaged_one_from_further_on():
+    layout = make_layout("none")
+    payload = Pattern(0, 0, layout.payload_bytes, 6)
+    detections = detected(layout, list(payload.frames_from(0)))[[0, 4, 1, 2, 3, 5]]
+    detections["llr"][1, :, 500] *= -1
+    result = scored(layout, payload, detections)
+    assert (result.frames_detected, result.frames_ok, result.bit_errors) == (6, 5, 1)
+
+
 def test_a_coded_source_does_without_numba():
     script = (
         "import sys, sdrwsn, sdrwsn.nodes.transmitters;"
