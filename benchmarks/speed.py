@@ -12,7 +12,7 @@ from timing.figures import HEADER, CannotMeasureError
 SECTIONS = {
     "estimators": estimators.measure,
     "receiver": receivers.measure_one_antenna,
-    "three-antennas": receivers.measure_three_antennas,
+    "recorded": receivers.measure_recorded,
     "network": network.measure_real_time,
     "scaling": network.measure_scaling,
     "start-up": commands.measure_start_up,

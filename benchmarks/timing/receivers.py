@@ -1,4 +1,4 @@
-"""The receiver from IQ to checked payload: one antenna beside the peers, and three alone."""
+"""The receiver from IQ to checked payload: one antenna beside the peers, and recordings alone."""
 
 import ctypes
 from collections.abc import Iterator
@@ -61,8 +61,13 @@ def measure_one_antenna(scratch: Path) -> Iterator[Figure]:
     yield Figure(*ratio("empty channel", list(liquids)), "above", 1)
 
 
-def measure_three_antennas(scratch: Path) -> Iterator[Figure]:
-    flowgraph, num_frames = sdrwsn.load_flowgraph("three-hop"), 200
+def measure_recorded(scratch: Path) -> Iterator[Figure]:
+    yield _recorded("three-hop", 200, scratch, target=5)
+    yield _recorded("sync-burst", 60, scratch, target=None)
+
+
+def _recorded(name: str, num_frames: int, scratch: Path, target: float | None) -> Figure:
+    flowgraph = sdrwsn.load_flowgraph(name)
     layout, rng = flowgraph.layout, np.random.default_rng(0)
     files, payloads = [], []
     for source in range(1, layout.num_sources + 1):
@@ -72,7 +77,7 @@ def measure_three_antennas(scratch: Path) -> Iterator[Figure]:
         files.append(str(path))
         payloads += own
     capture = scratch / "capture"
-    sending = sdrwsn.load_flowgraph("three-hop", {"payload.files": files})
+    sending = sdrwsn.load_flowgraph(name, {"payload.files": files})
     live = sdrwsn.run(sending, record=capture, overwrite=True)
     require(live.frames_ok > 0.8 * len(payloads), f"the run delivered {live.frames_ok} frames")
     samples = sdrwsn.open_iq(capture).read()
@@ -84,7 +89,7 @@ def measure_three_antennas(scratch: Path) -> Iterator[Figure]:
 
     rate = best_rates({"sdrwsn": run}, num_rounds=5)["sdrwsn"]
     basis = f"{num_frames} recorded frames; per antenna and CPU-second"
-    yield Figure("`three-hop` receiver", basis, rate, "MS/s", "at least", 5)
+    return Figure(f"`{name}` receiver", basis, rate, "MS/s", "at least", target)
 
 
 def _through_air(clean: Array, silent_samples: int) -> Array:
