@@ -15,7 +15,7 @@ _DRIFT_GAIN = 0.2
 _COMPARED_SYMBOLS = 512
 _MOST_KEPT = 8192
 _CHECK_CYCLES, _SEARCH_CYCLES = 2, 8
-# Copies of different frames pass this in fewer than one comparison in a million.
+# Unrelated symbols pass this in fewer than one comparison in a million.
 _SAME_FRAME = 22.0
 
 
@@ -38,6 +38,7 @@ class Skews:
         """How far each radio's count has run ahead."""
         self._recent = [deque[_Copy](maxlen=_MOST_KEPT) for _ in range(num_radios)]
         self._check_at = [-math.inf] * num_radios
+        self._matched_at: list[float | None] = [None] * num_radios
         self._suspected: list[float | None] = [None] * num_radios
 
     @property
@@ -54,13 +55,18 @@ class Skews:
         """`radio` has heard a frame that left its source at `time` by that radio's count."""
         count = min(_COMPARED_SYMBOLS, self._layout.data_symbols)
         self._recent[radio].append(_Copy(time, hop, symbols[-count:, 0].copy()))
+        oldest = time - self._reach - self.spread
         for recent in self._recent:
-            while recent and recent[0].time < time - self._reach:
+            while recent and recent[0].time < oldest:
                 recent.popleft()
         reference = next(index for index, recent in enumerate(self._recent) if recent)
         if radio != reference and time >= self._check_at[radio]:
-            cycles = _CHECK_CYCLES if self._check(radio, reference) else _SEARCH_CYCLES
-            self._check_at[radio] = time + (cycles - 0.5) * self._layout.cycle_samples
+            cycle, matched_at = self._layout.cycle_samples, self._matched_at[radio]
+            if self._check(radio, reference) or matched_at is None:
+                self._matched_at[radio], pause = time, float(_CHECK_CYCLES * cycle)
+            else:  # Radios that hear different sources never match, and searching is dear.
+                pause = max(_SEARCH_CYCLES * cycle, min((time - matched_at) / 4, self._reach))
+            self._check_at[radio] = time + pause - cycle / 2
 
     def _check(self, radio: int, reference: int) -> bool:
         """False if nothing that the two radios heard could be matched."""

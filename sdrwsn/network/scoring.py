@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import zlib
 from collections import deque
 
 import numpy as np
@@ -37,7 +38,8 @@ class SourceScore:
         slip_samples: int = 0,
     ) -> None:
         self._repeat_samples = layout.pipeline_samples + 1.5 * layout.cycle_samples + slip_samples
-        self._delivered_time = -math.inf
+        self._delivered: deque[tuple[int, int]] = deque(maxlen=_SCORED_KEPT)
+        self._delivered_time, self._ended = -math.inf, False
         self.num_restarts = 0
         self._layout, self._source, self._payload = layout, source, payload
         self._anchor_time, self._anchor_sequence, self._anchored = float(first_time), 0, punctual
@@ -65,11 +67,11 @@ class SourceScore:
         """Count a received packet. True if it is to be delivered: intact, and not a repeat."""
         field, sequence = record["field"].tobytes(), int(record["sequence"])
         intact = bool(record["intact"])
-        if intact and sequence < self.ledger.next_sequence:
-            # In IQ from elsewhere, an old number that comes too late for a copy is a new start.
-            if self._payload or record["time"] < self._delivered_time + self._repeat_samples:
-                return False
+        if intact and self._payload is None and self._starts_again(record):
             self.num_restarts += 1
+            self._delivered.clear()
+        elif intact and sequence < self.ledger.next_sequence:
+            return False
         if self._payload is None:
             self._count(record, field, field)
         elif intact and sequence >= self._payload.num_frames:
@@ -88,7 +90,8 @@ class SourceScore:
                 self._anchor_time, self._anchor_sequence = float(record["time"]), placed
                 self._anchored = True
         if intact:
-            self._delivered_time = float(record["time"])
+            self._delivered.append((sequence, zlib.crc32(payload_of(record))))
+            self._delivered_time, self._ended = float(record["time"]), bool(record["last"])
             self.ledger.deliver(sequence)
             self.frames_ok += 1
             self._hash.update(payload_of(record))
@@ -116,6 +119,15 @@ class SourceScore:
             cfo_hz=self._cfo_sum / count * symbol_rate_hz if count else None,
             payload_sha256=self._hash.hexdigest(),
         )
+
+    def _starts_again(self, record: Record) -> bool:
+        """Whether an intact frame belongs to a new transmission, and is no late copy."""
+        sequence = int(record["sequence"])
+        if sequence >= self.ledger.next_sequence:
+            return self._ended
+        checksum = zlib.crc32(payload_of(record))
+        differs = dict(self._delivered).get(sequence, checksum) != checksum
+        return differs or bool(record["time"] > self._delivered_time + self._repeat_samples)
 
     def _count(self, record: Record, field: bytes, expected: bytes) -> None:
         self.frames_detected += 1

@@ -19,12 +19,13 @@ class _Behind:
     end: int
     first_lag: int
     least_lag: int
+    too_late: bool = False
 
 
 class Aligner:
     """Waits for a slow antenna by up to `max_lag` samples, then goes on with zeros in its place.
 
-    With `may_slip`, the counts cannot be trusted: one that stays behind is moved up to the others.
+    With `may_slip`, the counts cannot be trusted: one that stays too far behind is moved up.
     `on_lag` is given such an antenna and how far it was moved, which without `may_slip` is 0.
     """
 
@@ -65,9 +66,10 @@ class Aligner:
         if behind is None or behind.end != chunk.time:  # A link that is too slow drops samples.
             behind = _Behind(chunk.time, chunk.time, lag, lag)
         behind.end, behind.least_lag = chunk.end, min(behind.least_lag, lag)
+        behind.too_late |= lag + len(chunk) > self._max_lag
         if (span := behind.end - behind.start) < 4 * self._max_lag:
             self._behind[antenna] = behind
-        elif abs(lag - behind.first_lag) < span / 4:  # Not a backlog that is draining.
+        elif behind.too_late and abs(lag - behind.first_lag) < span / 4:  # Not a draining backlog.
             self._offsets[antenna] += behind.least_lag * self._may_slip
             self._on_lag(antenna, behind.least_lag * self._may_slip)
 

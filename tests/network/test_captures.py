@@ -124,12 +124,14 @@ def replay_bare(folder, iq):
     return sdrwsn.replay(file, flowgraph="direct", receive=folder)
 
 
-@pytest.mark.parametrize("lengths", [(3, 8), (8, 3), (1, 1)])
-def test_two_transmissions_in_one_file_are_both_counted_and_never_spliced(tmp_path, lengths):
+@pytest.mark.parametrize(("lengths", "lost"), [((3, 8), 0), ((8, 3), 0), ((1, 1), 0), ((3, 8), 4)])
+def test_two_transmissions_in_one_file_are_both_counted_and_not_spliced(tmp_path, lengths, lost):
     first, second = (bytes([n]) * (214 * length) for n, length in enumerate(lengths))
-    iq = bare_transmission(tmp_path / "a", first) + bare_transmission(tmp_path / "b", second)
+    skipped = (4 + lost) * 8 * sdrwsn.load_flowgraph("direct").layout.cycle_samples
+    iq = bare_transmission(tmp_path / "a", first)
+    iq += bare_transmission(tmp_path / "b", second)[skipped:]
     with pytest.warns(sdrwsn.InputWarning, match="source-1 starts again.*first transmission only"):
-        assert replay_bare(tmp_path, iq).frames_ok == sum(lengths)
+        assert replay_bare(tmp_path, iq).frames_ok == sum(lengths) - lost
     assert (tmp_path / "source-1.bin").read_bytes() == first
 
 

@@ -151,6 +151,17 @@ def test_an_antenna_that_stays_behind_is_reported_and_moved_up_if_it_may_slip(
     assert chunks[-1].data.all() == may_slip
 
 
+def test_an_antenna_that_is_late_but_in_time_keeps_its_count():
+    aligner, chunks = Aligner(2, max_lag=100, may_slip=True), []
+    for now in range(0, 1500, 10):
+        for antenna, first in ((0, now), (1, now - 70)):
+            if first >= 0:
+                counts = np.arange(first, first + 10, dtype=np.complex64)[:, None]
+                chunks += aligner.add(antenna, Chunk(counts, first))
+    samples = np.concatenate([chunk.data for chunk in chunks])
+    assert (samples == np.arange(1430)[:, None]).all()
+
+
 def knock(hub, spoke, tries=100):
     """Say hello until the hub hears it. Returns what each side got."""
     got = []
