@@ -20,6 +20,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Gives the second worker, which starts half way, other work while the receiver compiles."""
+    last = {"config", "iq", "radio", "stream", "testbed", "theory", "estimation", "phy"}
+    items.sort(key=lambda item: item.path.parent.name in last)
+
+
 @pytest.fixture(scope="session")
 def virtual_radio():
     """The SoapySDR binding, with driver=sdrwsn built."""

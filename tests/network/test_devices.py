@@ -62,7 +62,9 @@ def test_burst_mode_relays_on_cheap_radios(source, relay, destination, frames):
     # With the direct link cut, only the relay can deliver.
     settings["channel.links"] = [{"from": "source", "to": "destination", "gain_db": -200}]
     settings["network.relay_delay_cycles"] = 1
-    result = run("sync-burst", settings | ALLOWED, frames=frames)
+    # A HackRF's frames are seconds apart. A low carrier leaves fewer offsets to search between.
+    carrier = {"radio.frequency_hz": 50e6} if source == "hackrf" else {}
+    result = run("sync-burst", settings | ALLOWED | carrier, frames=frames)
     assert result.frames_ok == frames
     assert not any(node.late_bursts or node.radio_faults for node in result.nodes)
 

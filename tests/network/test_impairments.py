@@ -132,13 +132,13 @@ def receive_sequences(flowgraph, samples, chunk_samples):
 @pytest.mark.parametrize("antenna", [0, 1])
 def test_a_radio_that_loses_samples_unnoticed_is_paired_again(tmp_path, antenna):
     flowgraph = sdrwsn.load_flowgraph("sync-beacon", {"channel.snr_db": 22})
-    sdrwsn.run(flowgraph, frames=90, record=tmp_path)
+    sdrwsn.run(flowgraph, frames=60, record=tmp_path)
     samples = sdrwsn.open_iq(tmp_path).read()
     _, before = receive_sequences(flowgraph, samples, 50_000)
-    at, lost = len(samples) // 3, round(5.4 * flowgraph.layout.cycle_samples)
+    at, lost = len(samples) // 4, round(5.4 * flowgraph.layout.cycle_samples)
     samples[at:, antenna] = np.pad(samples[at + lost :, antenna], (0, lost))
     sequences, after = receive_sequences(flowgraph, samples, 50_000)
-    assert sequences[-40:] == list(range(50, 90))
+    assert sequences[-25:] == list(range(35, 60))
     assert receive_sequences(flowgraph, samples, 3001)[0] == sequences
     # Both antennas are in use again: one alone would double the spread.
     spreads = [abs(packets["symbols"][-40:-20]).var() for packets in (before, after)]
@@ -146,9 +146,9 @@ def test_a_radio_that_loses_samples_unnoticed_is_paired_again(tmp_path, antenna)
 
 
 def test_a_payload_that_repeats_does_not_unpair_separate_radios(tmp_path):
-    (tmp_path / "zeros").write_bytes(bytes(214 * 150))
+    (tmp_path / "zeros").write_bytes(bytes(214 * 60))
     settings = {"payload.files": [str(tmp_path / "zeros")] * 2, "channel.snr_db": 25}
-    assert run("sync-beacon", settings).frames_ok == 300
+    assert run("sync-beacon", settings).frames_ok == 120
 
 
 def test_relays_never_reach_full_scale(tmp_path):

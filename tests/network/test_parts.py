@@ -90,24 +90,30 @@ def test_a_late_and_restarted_destination_accounts_for_every_frame_of_a_file(tmp
         return process
 
     def counts():
-        return json.loads(status.read_text())["sources"][0] if status.exists() else {}
+        return json.loads(status.read_text())["sources"][0]
+
+    def wait_until(condition, process):
+        while not condition():
+            assert process.poll() is None
+            time.sleep(0.01)
+
+    def start_destination(event):
+        emulator.send_signal(signal.SIGSTOP)  # The air must outlast a slow start.
+        process = start(*destination)
+        wait_until(lambda: status.exists() and event in status.read_text(), process)
+        emulator.send_signal(signal.SIGCONT)
+        return process
 
     destination = ["node", "direct", "destination", "--emulator", air, "--json"]
     destination += ["--state", tmp_path, "--receive", tmp_path]
     with ExitStack() as stack:
-        emulator = start("emulator", "direct", "--listen", air, "--wait", 0)
         start("node", "direct", "source-1", "--emulator", air)
-        first = start(*destination)
-        while not counts().get("frames_ok"):
-            assert first.poll() is None
-            time.sleep(0.01)
-        emulator.send_signal(signal.SIGSTOP)  # The air must outlast a slow restart.
+        emulator = start("emulator", "direct", "--listen", air, "--wait", 0, "--state", tmp_path)
+        wait_until((tmp_path / "emulator.json").exists, emulator)
+        first = start_destination("has started")
+        wait_until(lambda: counts()["frames_ok"], emulator)
         first.kill()
-        kept, second = counts(), start(*destination)
-        while "restarted" not in status.read_text():
-            assert second.poll() is None
-            time.sleep(0.01)
-        emulator.send_signal(signal.SIGCONT)
+        kept, second = counts(), start_destination("has restarted")
         (source,) = json.loads(second.communicate(timeout=100)[0])["sources"]
     missing = [n for low, high in source["missing_frames"] for n in range(low, high + 1)]
     received = np.fromfile(tmp_path / "source-1.bin", np.uint8).reshape(-1, 214)
