@@ -1,7 +1,9 @@
 """Argument checks that name the argument."""
 
 import math
+import os
 from numbers import Integral, Real
+from pathlib import Path
 
 from sdrwsn._errors import InputError
 
@@ -23,3 +25,11 @@ def check_number(
         upper = f" and at most {high:g}" if math.isfinite(high) else ""
         raise InputError(f"{name} must be a finite number {lower}{upper}, not {value!r}")
     return number
+
+
+def check_writable(path: Path) -> None:
+    """Refuse a `path` at which no file can be written."""
+    if not path.absolute().parent.is_dir() or path.is_dir():
+        raise InputError(f"{path}: not a file in an existing folder")
+    if not os.access(path if path.exists() else path.absolute().parent, os.W_OK):
+        raise InputError(f"{path} cannot be written")

@@ -9,7 +9,7 @@ import numpy as np
 from sdrwsn._checks import check_count, check_number
 from sdrwsn._types import Array
 from sdrwsn.blocks.records import burst_port
-from sdrwsn.phy.dc import DcTracker, fixed_samples
+from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import PILOT_GAP_SYMBOLS, Layout
 from sdrwsn.phy.polyphase import phasor
 from sdrwsn.stream.block import Block
@@ -30,7 +30,7 @@ class SlotGate(Block):
 
     def reset(self) -> None:
         self._buffer = SampleBuffer(1)
-        self._dc = DcTracker(self._layout.pulse.samples_per_symbol, fixed_samples(self._layout))
+        self._dc = DcTracker(self._layout)
         self._cycle = self._count = 0
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:

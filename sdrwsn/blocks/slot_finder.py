@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdrwsn._types import Array
-from sdrwsn.phy.dc import DcTracker, fixed_samples
+from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import Layout
 from sdrwsn.phy.sync import Correlator, Peak
 from sdrwsn.stream.buffer import SampleBuffer
@@ -65,7 +65,7 @@ class SlotFinder:
         )
         self._longest_search = self._longest_search if on_grid else self._first_search
         self._hold_slots = layout.pipeline_samples // layout.slot_samples + 8 * layout.num_hops
-        self.dc = DcTracker(pulse.samples_per_symbol, self.margin + fixed_samples(layout))
+        self.dc = DcTracker(layout, self.margin)
         self._search_from = -math.inf
         self._expected: float | None = None
         self._misses = self._unchecked_slots = 0

@@ -12,6 +12,7 @@ from typing import IO, Any, TypeAlias
 import msgspec
 import numpy as np
 
+from sdrwsn._checks import check_writable
 from sdrwsn._errors import InputError
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.network import snapshot
@@ -28,10 +29,7 @@ _EVENTS_SHOWN = 50
 
 
 def check_metrics_path(path: Path, overwrite: bool) -> None:
-    if not path.absolute().parent.is_dir() or path.is_dir():
-        raise InputError(f"{path}: not a file in an existing folder")
-    if not os.access(path if path.exists() else path.absolute().parent, os.W_OK):
-        raise InputError(f"{path} cannot be written")
+    check_writable(path)
     if path.is_file():
         with path.open("rb") as file:
             if not b'{"version":'.startswith(file.read(11)):

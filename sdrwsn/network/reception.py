@@ -186,12 +186,12 @@ class Reception(Chain):
         for packet in chunk.data:
             source = int(packet["source"])
             score = self.scores[source]
-            had_restarted = score.num_restarts
+            had_restarted = score.restarted
             if score.add(packet):
                 self._hash.update(payload_of(packet))
-                if score.num_restarts and not had_restarted:
+                if score.restarted and not had_restarted:
                     self._warn_of_restart(source, float(packet["time"]))
-                if source in self._files and not score.num_restarts:
+                if source in self._files and not score.restarted:
                     self._files[source].write(packet)
 
     def _warn_of_restart(self, source: int, sample_time: float) -> None:

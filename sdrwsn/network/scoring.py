@@ -40,7 +40,7 @@ class SourceScore:
         self._repeat_samples = layout.pipeline_samples + 1.5 * layout.cycle_samples + slip_samples
         self._delivered: deque[tuple[int, int]] = deque(maxlen=_SCORED_KEPT)
         self._delivered_time, self._ended = -math.inf, False
-        self.num_restarts = 0
+        self.restarted = False
         self._layout, self._source, self._payload = layout, source, payload
         self._anchor_time, self._anchor_sequence, self._anchored = float(first_time), 0, punctual
         self._last_scored = -1
@@ -68,12 +68,15 @@ class SourceScore:
         field, sequence = record["field"].tobytes(), int(record["sequence"])
         intact = bool(record["intact"])
         if intact and self._payload is None and self._starts_again(record):
-            self.num_restarts += 1
+            self.restarted = True
             self._delivered.clear()
         elif intact and sequence < self.ledger.next_sequence:
             return False
         if self._payload is None:
             self._count(record, field, field)
+            if intact:
+                self._delivered.append((sequence, zlib.crc32(payload_of(record))))
+                self._delivered_time, self._ended = float(record["time"]), bool(record["last"])
         elif intact and sequence >= self._payload.num_frames:
             return False
         elif (placed := sequence if intact else self._place(record)) is not None:
@@ -90,8 +93,6 @@ class SourceScore:
                 self._anchor_time, self._anchor_sequence = float(record["time"]), placed
                 self._anchored = True
         if intact:
-            self._delivered.append((sequence, zlib.crc32(payload_of(record))))
-            self._delivered_time, self._ended = float(record["time"]), bool(record["last"])
             self.ledger.deliver(sequence)
             self.frames_ok += 1
             self._hash.update(payload_of(record))

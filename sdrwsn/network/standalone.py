@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ from sdrwsn.stream.tasks import run_tasks
 
 if TYPE_CHECKING:
     from sdrwsn.network.monitor import Watcher
+    from sdrwsn.network.reception import Reception
     from sdrwsn.network.result import Result
 
 STATUS_FILE, METRICS_FILE = "status.json", "metrics.jsonl"
@@ -144,14 +146,8 @@ def serve_detector(
     if receive:
         accounts = [Account(*row) for row in _read(state, _RECEIVED_FILE).get("files", ())]
         reception.write_to(reception.output_paths(receive, overwrite or bool(accounts)), accounts)
-
-    def keep_state(snapshot: dict[str, Any]) -> None:
-        if state and receive:
-            _write(state, _RECEIVED_FILE, {"files": reception.accounts()})
-        if state:
-            _write(state, STATUS_FILE, snapshot)
-
-    watchers = [*watchers, *[keep_state] * bool(state)]
+    if state:
+        watchers = [*watchers, partial(_keep_state, state, reception)]
     remote = name == DETECTOR
     parts = [EMULATOR] * (EMULATOR in job.addresses) + list(derived.topology.transmitters)
     monitor = Monitor(
@@ -172,6 +168,12 @@ def serve_detector(
         result = run_tasks({name: detect}, grace_seconds(derived))[name]
     _mark_finished(state, DETECTOR)
     return result
+
+
+def _keep_state(state: Path, reception: "Reception", snapshot: dict[str, Any]) -> None:
+    if accounts := reception.accounts():
+        _write(state, _RECEIVED_FILE, {"files": accounts})
+    _write(state, STATUS_FILE, snapshot)
 
 
 def _read(state: Path | None, name: str) -> dict[str, Any]:

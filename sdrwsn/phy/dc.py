@@ -12,16 +12,14 @@ _MEMORY = 0.95
 _SIGNIFICANCE = 8.0
 
 
-def fixed_samples(layout: Layout) -> int:
-    """How much of a burst's start hardly changes: up to the end of the header."""
-    return layout.symbol_offset(layout.burst_symbols - layout.data_symbols + 4 * HEADER_BYTES)
-
-
 class DcTracker:
     """Averages over slots, trusting quiet ones most. One slot's mean would be mostly its signal."""
 
-    def __init__(self, samples_per_symbol: int, fixed_samples: int = 0) -> None:
-        self._samples_per_symbol, self._fixed_samples = samples_per_symbol, fixed_samples
+    def __init__(self, layout: Layout, margin: int = 0) -> None:
+        """Each slot's samples begin `margin` before its burst."""
+        self._samples_per_symbol = layout.pulse.samples_per_symbol
+        header_end = layout.burst_symbols - layout.data_symbols + 4 * HEADER_BYTES
+        self._fixed_samples = margin + layout.symbol_offset(header_end)
         self._weighted_sum: Array | complex = 0j
         self._weight: Array | float = 0.0
         self._offset: Array | None = None

@@ -8,7 +8,7 @@ import numpy as np
 from sdrwsn._draws import draw_uniform
 from sdrwsn._types import Array
 from sdrwsn.phy.clock import NetworkClock
-from sdrwsn.phy.dc import DcTracker, fixed_samples
+from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import Layout
 from sdrwsn.phy.polyphase import interpolator, phasor
 from sdrwsn.phy.sync import Correlator, Peak
@@ -71,7 +71,7 @@ class BeaconFollower(Radio):
         self._radio, self._layout, self._hop = radio, layout, hop
         self._max_clock_error = max_clock_error
         self._correlator = Correlator(layout.beacon_symbols(hop), layout.pulse, max_cfo=max_cfo)
-        self._dc = DcTracker(layout.pulse.samples_per_symbol, fixed_samples(layout))
+        self._dc = DcTracker(layout)
         self._buffer = SampleBuffer(1)
         self._clock: NetworkClock | None = None
         self._cycle = self._misses = 0

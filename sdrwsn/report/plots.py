@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure, SubFigure
 
+from sdrwsn._checks import check_writable
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.network.history import History
@@ -41,10 +42,7 @@ def plot(result: Result, path: str | os.PathLike[str] | None = None) -> Figure:
 def check_plot_path(path: Path) -> None:
     if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"{path}: name the plot .png, .svg or .pdf")
-    if not path.absolute().parent.is_dir() or path.is_dir():
-        raise InputError(f"{path}: not a file in an existing folder")
-    if not os.access(path if path.exists() else path.absolute().parent, os.W_OK):
-        raise InputError(f"{path} cannot be written")
+    check_writable(path)
 
 
 def _constellations(figure: SubFigure, result: Result, history: History) -> None:
