@@ -51,7 +51,7 @@ def test_three_hop_on_virtual_radios_equals_the_emulator_and_replays(tmp_path):
     [
         ("plutosdr", "plutosdr", "plutosdr", 20),
         ("plutosdr", "plutosdr", "rtlsdr", 20),
-        ("hackrf", "hackrf", "hackrf", 2),
+        ("hackrf", "hackrf", "hackrf", 3),
     ],
 )
 def test_burst_mode_relays_on_cheap_radios(source, relay, destination, frames):
