@@ -28,15 +28,15 @@ _MODULES = {
     "estimation.batch": ("MMSE", "LeastSquares"),
     "estimation.bounds": ("AutoBound", "VaryingBound"),
     "experiments.sweep.result": ("SweepResult",),
-    "experiments.sweep.running": ("sweep",),
+    "experiments.sweep.driver": ("sweep",),
     "iq.reader": ("IqFile", "open_iq"),
-    "network.replaying": ("replay",),
-    "network.result": ("Result",),
-    "network.running": ("run",),
+    "network.replay": ("replay",),
+    "scoring.result": ("Result",),
+    "network.run": ("run",),
     "nodes.destination": ("Detector", "Receiver"),
     "phy.pulse": ("Pulse",),
     "phy.qpsk": ("qpsk_demodulate", "qpsk_modulate"),
-    "phy.sync": ("Correlator",),
+    "sync.correlator": ("Correlator",),
     "report.plots": ("plot",),
     "report.sweep_plot": ("plot_sweep",),
     "stream.block": ("Block", "Chain", "Source"),
@@ -94,22 +94,22 @@ if TYPE_CHECKING:
     )
     from sdrwsn.estimation.batch import MMSE as MMSE, LeastSquares as LeastSquares
     from sdrwsn.estimation.bounds import AutoBound as AutoBound, VaryingBound as VaryingBound
+    from sdrwsn.experiments.sweep.driver import sweep as sweep
     from sdrwsn.experiments.sweep.result import SweepResult as SweepResult
-    from sdrwsn.experiments.sweep.running import sweep as sweep
     from sdrwsn.iq.reader import IqFile as IqFile, open_iq as open_iq
-    from sdrwsn.network.replaying import replay as replay
-    from sdrwsn.network.result import Result as Result
-    from sdrwsn.network.running import run as run
+    from sdrwsn.network.replay import replay as replay
+    from sdrwsn.network.run import run as run
     from sdrwsn.nodes.destination import Detector as Detector, Receiver as Receiver
     from sdrwsn.phy.pulse import Pulse as Pulse
     from sdrwsn.phy.qpsk import qpsk_demodulate as qpsk_demodulate, qpsk_modulate as qpsk_modulate
-    from sdrwsn.phy.sync import Correlator as Correlator
     from sdrwsn.report.plots import plot as plot
     from sdrwsn.report.sweep_plot import plot_sweep as plot_sweep
+    from sdrwsn.scoring.result import Result as Result
     from sdrwsn.stream.block import Block as Block, Chain as Chain, Source as Source
     from sdrwsn.stream.chunk import Chunk as Chunk, Port as Port
     from sdrwsn.stream.edges import ZmqSink as ZmqSink, ZmqSource as ZmqSource
     from sdrwsn.stream.graph import Graph as Graph
+    from sdrwsn.sync.correlator import Correlator as Correlator
     from sdrwsn.theory.operations import operation_counts as operation_counts
     from sdrwsn.theory.steady_state import (
         excess_mse as excess_mse,

@@ -9,8 +9,8 @@ import numpy as np
 
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
-from sdrwsn.network.replaying import replay
-from sdrwsn.network.result import Result
+from sdrwsn.network.replay import replay
+from sdrwsn.scoring.result import Result
 from sdrwsn.stream.block import Block, Chain
 from sdrwsn.stream.chunk import Chunk
 

@@ -4,9 +4,9 @@ from sdrwsn._checks import check_count
 from sdrwsn._types import Array
 from sdrwsn.blocks.finder_block import FinderBlock
 from sdrwsn.blocks.records import burst_port, one_record
-from sdrwsn.blocks.slot_finder import Slot
 from sdrwsn.phy.layout import Layout
 from sdrwsn.phy.polyphase import interpolator
+from sdrwsn.sync.slot_finder import Slot
 
 
 class BurstGate(FinderBlock):

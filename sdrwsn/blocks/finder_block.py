@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from sdrwsn._checks import check_number
 from sdrwsn._types import Array
-from sdrwsn.blocks.slot_finder import Slot, SlotFinder
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.stream.chunk import Chunk, Port
+from sdrwsn.sync.slot_finder import Slot, SlotFinder
 
 
 class FinderBlock(Block):

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from sdrwsn._checks import check_count
 from sdrwsn._types import Array
 from sdrwsn.blocks.records import frame_port, slot_port
-from sdrwsn.blocks.skews import Skews
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk, Port
+from sdrwsn.sync.skews import Skews
 
 _SLOT_FIELDS = ("time", "epoch", "hop", "radio", "heard", "damaged")
 

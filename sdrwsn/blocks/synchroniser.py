@@ -10,10 +10,10 @@ from sdrwsn._checks import check_number
 from sdrwsn._types import Array
 from sdrwsn.blocks.finder_block import FinderBlock
 from sdrwsn.blocks.records import one_record, slot_port
-from sdrwsn.blocks.slot_finder import Slot, SlotFinder
-from sdrwsn.blocks.slot_follower import SlotFollower, first_symbol
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.chunk import Chunk
+from sdrwsn.sync.slot_finder import Slot, SlotFinder
+from sdrwsn.sync.slot_follower import SlotFollower, first_symbol
 
 
 class Synchroniser(FinderBlock):

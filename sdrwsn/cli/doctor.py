@@ -30,7 +30,7 @@ def doctor(
     with reporting_errors():
         from sdrwsn.config.flowgraph import Derived
         from sdrwsn.config.loading import load_flowgraph, parse_settings
-        from sdrwsn.network.doctor import examine
+        from sdrwsn.testbed.doctor import examine
 
         overrides = parse_settings(settings or [])
         if device:

@@ -12,7 +12,7 @@ from sdrwsn.cli.common import Force, Json, print_json, reporting_errors, tell
 
 if TYPE_CHECKING:
     from sdrwsn.iq.excerpt import Piece
-    from sdrwsn.iq.layout import Layout
+    from sdrwsn.iq.file_map import FileMap
     from sdrwsn.iq.reader import IqFile
 
 _BREAKS_SHOWN = 4
@@ -57,12 +57,12 @@ def info(
     as_json: Json = False,
 ) -> None:
     """Describe an IQ file, measure its power and check its checksum."""
-    from sdrwsn.iq.formats import find_layout
+    from sdrwsn.iq.formats import find_file_map
     from sdrwsn.iq.reader import IqFile
     from sdrwsn.iq.summary import summarise
 
     with reporting_errors():
-        layout = find_layout(
+        file_map = find_file_map(
             file,
             datatype=datatype,
             sample_rate=rate,
@@ -70,8 +70,8 @@ def info(
             channels=channels,
             recording=recording,
         )
-        with IqFile(layout) as opened:
-            facts = _plot(layout, opened, plot, force) if plot else summarise(layout, opened)
+        with IqFile(file_map) as opened:
+            facts = _plot(file_map, opened, plot, force) if plot else summarise(file_map, opened)
         if as_json:
             print_json(facts)
         else:
@@ -114,12 +114,12 @@ def convert(
     """Convert an IQ file between SigMF, raw and WAV."""
     from sdrwsn.iq.convert import convert as write_excerpt
     from sdrwsn.iq.excerpt import Excerpt
-    from sdrwsn.iq.formats import find_layout
+    from sdrwsn.iq.formats import find_file_map
     from sdrwsn.iq.reader import IqFile
     from sdrwsn.iq.summary import checksums_match
 
     with reporting_errors():
-        layout = find_layout(
+        file_map = find_file_map(
             source,
             datatype=datatype,
             sample_rate=rate,
@@ -127,16 +127,16 @@ def convert(
             channels=channels,
             recording=recording,
         )
-        for key in layout.inferred_from_name:
-            value = layout.datatype.name if key == "datatype" else _hertz(getattr(layout, key))
+        for key in file_map.inferred_from_name:
+            value = file_map.datatype.name if key == "datatype" else _hertz(getattr(file_map, key))
             tell(f"{source}: {key.replace('_', ' ')} {value}, from the file name")
-        with IqFile(layout) as opened:
-            excerpt = Excerpt(layout, opened, start=start, count=count, channels=channel or ())
+        with IqFile(file_map) as opened:
+            excerpt = Excerpt(file_map, opened, start=start, count=count, channels=channel or ())
             if resample is not None:
                 excerpt.resample(resample, _make_resampler)
             written = write_excerpt(excerpt, target, datatype=to, overwrite=force)
             # The output has a fresh checksum, which must not hide damage to the input.
-            checksums_match(layout, opened)
+            checksums_match(file_map, opened)
         if as_json:
             print_json({**written, "path": _printable(written["path"])})
         else:
@@ -159,7 +159,7 @@ def _make_resampler(
     return resample
 
 
-def _plot(layout: "Layout", file: "IqFile", path: Path, force: bool) -> dict[str, Any]:
+def _plot(file_map: "FileMap", file: "IqFile", path: Path, force: bool) -> dict[str, Any]:
     """Summarise `file`, and draw it from the same pass."""
     from sdrwsn.iq.staging import staged
     from sdrwsn.iq.summary import summarise
@@ -168,10 +168,10 @@ def _plot(layout: "Layout", file: "IqFile", path: Path, force: bool) -> dict[str
     if path.suffix.lower() != ".png":
         raise InputError(f"{path}: --plot writes a PNG; give a name that ends in .png")
     file.read(0)  # Refuses metadata that has no samples.
-    with staged([path], layout, overwrite=force) as folder:
+    with staged([path], file_map, overwrite=force) as folder:
         spectrogram = Spectrogram(file.samples, file.channels)
-        facts = summarise(layout, file, spectrogram.add)
-        save_spectrum(folder / path.name, spectrogram, file, _printable(Path(layout.label).name))
+        facts = summarise(file_map, file, spectrogram.add)
+        save_spectrum(folder / path.name, spectrogram, file, _printable(Path(file_map.label).name))
     return facts
 
 

@@ -74,11 +74,11 @@ def run(
         loaded = load_flowgraph(flowgraph, overrides)
         check_plot(plot, force, loaded.payload.files)
 
-        from sdrwsn.network import running
+        from sdrwsn.network.run import run as run_network
 
         with watching(watch, watch_port) as watcher:
             with showing_if_interrupted(plot, as_json), progress_bar() as progress:
-                result = running.run(
+                result = run_network(
                     loaded,
                     frames=frames,
                     seed=seed,
@@ -129,11 +129,11 @@ def replay(
     """Run the receiver on recorded IQ."""
     with reporting_errors():
         from sdrwsn.config.loading import parse_settings
-        from sdrwsn.network import replaying
+        from sdrwsn.network.replay import open_capture, replay as replay_capture
 
         overrides = parse_settings(settings or [])
         check_plot(plot, force)
-        file = replaying.open_capture(
+        file = open_capture(
             capture,
             datatype=datatype,
             sample_rate=rate,
@@ -143,7 +143,7 @@ def replay(
         )
         with watching(watch, watch_port) as watcher:
             with showing_if_interrupted(plot, as_json), progress_bar() as progress:
-                result = replaying.replay(
+                result = replay_capture(
                     file,
                     overrides,
                     flowgraph=flowgraph,

@@ -23,7 +23,7 @@ def paper(
     started = time.monotonic()
     with reporting_errors():
         from sdrwsn._jit import announcing_compilation
-        from sdrwsn.experiments.paper.running import run_paper
+        from sdrwsn.experiments.paper.programme import run_paper
         from sdrwsn.report.paper.folder import REPORT_NAME, check_folder, summarise, write_folder
         from sdrwsn.report.paper.page import tally
 

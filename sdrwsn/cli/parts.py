@@ -91,7 +91,7 @@ def node(
 
         from sdrwsn.network import standalone
         from sdrwsn.network.parts import run_part
-        from sdrwsn.nodes.radios import check_may_transmit
+        from sdrwsn.nodes.devices import check_may_transmit
 
         derived, job = _prepare(flowgraph, settings, emulator, detector, keys, frames, seed, epoch)
         standalone.check_node_name(derived, name)
@@ -108,7 +108,7 @@ def node(
             _run_quiet_part(derived, name, lambda: run_part(derived, job, name), as_json)
             return
         with watching(watch, watch_port) as watcher, showing_if_interrupted(None, as_json):
-            result = standalone.serve_detector(
+            result = standalone.serve_receiver(
                 derived,
                 job,
                 name,
@@ -180,9 +180,9 @@ def _prepare(
     seed: int,
     epoch: int | None,
 ) -> tuple["Derived", "Job"]:
+    from sdrwsn.capture.format import run_facts
     from sdrwsn.config.flowgraph import Derived
     from sdrwsn.config.loading import load_flowgraph, parse_settings
-    from sdrwsn.network.capture import run_facts
     from sdrwsn.network.job import Job
     from sdrwsn.network.standalone import hub_addresses
     from sdrwsn.nodes.payload import MAX_FRAMES

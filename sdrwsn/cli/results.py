@@ -13,8 +13,8 @@ from sdrwsn._errors import InputError
 from sdrwsn.cli.common import print_json, tell
 
 if TYPE_CHECKING:
-    from sdrwsn.network.reception import Progress
-    from sdrwsn.network.result import Result
+    from sdrwsn.scoring.reception import Progress
+    from sdrwsn.scoring.result import Result
 
 Plot = Annotated[
     Path | None,
@@ -63,7 +63,7 @@ def check_plot(path: Path | None, force: bool, inputs: Iterable[str] = ()) -> No
 
 @contextmanager
 def showing_if_interrupted(plot_path: Path | None, as_json: bool) -> Iterator[None]:
-    from sdrwsn.network.result import Interrupted
+    from sdrwsn.scoring.result import Interrupted
 
     try:
         yield

@@ -65,10 +65,10 @@ def sweep(
         grid = parse_grid(vary or [])
         loaded = load_first_point(flowgraph, parse_settings(settings or []), grid)
 
-        from sdrwsn.experiments.sweep import running
+        from sdrwsn.experiments.sweep import driver
 
         with _telling_how_to_resume(out), _showing_progress() as progress:
-            result = running.sweep(
+            result = driver.sweep(
                 loaded,
                 grid,
                 level=level,

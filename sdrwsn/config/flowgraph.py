@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from sdrwsn.config.radios import RadioSpec, resolve
+from sdrwsn.config.radio_spec import RadioSpec, resolve
 from sdrwsn.config.schema import Tables
 from sdrwsn.config.topology import DESTINATION, Topology, selects
 from sdrwsn.phy.layout import Layout

@@ -9,7 +9,7 @@ from sdrwsn.detection.kernels import carriers, frames, tracking
 from sdrwsn.detection.kernels.offsets import FRAMES_REMEMBERED
 from sdrwsn.detection.tracker import TrackerChoice
 from sdrwsn.phy.layout import Layout
-from sdrwsn.phy.sync import offset_bank, offset_grid
+from sdrwsn.sync.correlator import offset_bank, offset_grid
 from sdrwsn.theory.updates import whitened_bound
 
 _DETECTORS = {"mmse": tracking.MMSE, "zf": tracking.ZF, "ml": tracking.ML}

@@ -7,7 +7,7 @@ from sdrwsn.detection.kernels.frames import shrunk
 from sdrwsn.detection.tracker import TrackerChoice
 from sdrwsn.estimation import kernels
 from sdrwsn.phy.pulse import Pulse
-from sdrwsn.phy.sync import offset_bank, offset_grid, peak_position
+from sdrwsn.sync.correlator import offset_bank, offset_grid, peak_position
 
 _SPECTRUM_MEMORY = 0.9
 _RECENT_MEMORY = 0.75

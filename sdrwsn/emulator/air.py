@@ -9,7 +9,7 @@ from sdrwsn._types import Array
 from sdrwsn.channel.kernels import superpose
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.topology import DESTINATION
-from sdrwsn.emulator.radios import EmulatedRadio, SampleLoss
+from sdrwsn.emulator.transceivers import EmulatedRadio, SampleLoss
 from sdrwsn.emulator.world import ECHO_DELAY_SAMPLES, Fan, World
 from sdrwsn.phy.polyphase import interpolator
 from sdrwsn.stream.chunk import Chunk, Port

@@ -44,7 +44,7 @@ def convert(
     else:
         write, stored_as = _write_raw, _raw_datatype(excerpt, target, stored_as)
 
-    with staged(paths, excerpt.layout, overwrite=overwrite) as folder:
+    with staged(paths, excerpt.file_map, overwrite=overwrite) as folder:
         writer = write(excerpt, stored_as, folder, target)
         if not writer.samples:
             raise InputError(f"{target}: would hold no samples at that rate; raise --count")
@@ -62,9 +62,9 @@ def convert(
 
 def _widest_datatype(excerpt: Excerpt) -> Datatype:
     """The input's own datatype, or a float where it has several or none that SigMF knows."""
-    datatypes = {dataset.datatype for dataset in excerpt.layout.datasets}
-    if len(datatypes) == 1 and excerpt.layout.datatype.bits != 24:
-        return excerpt.layout.datatype
+    datatypes = {dataset.datatype for dataset in excerpt.file_map.datasets}
+    if len(datatypes) == 1 and excerpt.file_map.datatype.bits != 24:
+        return excerpt.file_map.datatype
     return Datatype(any(datatype.is_complex for datatype in datatypes), "f", 32)
 
 
@@ -98,7 +98,7 @@ def _write_pair(excerpt: Excerpt, datatype: Datatype, folder: Path, target: Path
     dropped = {"core:data_doi", "core:meta_doi", *keys.DATASET_KEYS}
     if not excerpt.is_whole:
         dropped |= {keys.RUN_KEY, keys.EXPECTED_KEY}
-    described = excerpt.layout.metadata.get("global", {})
+    described = excerpt.file_map.metadata.get("global", {})
     fields = {k: value for k, value in described.items() if k not in dropped and value is not None}
     extensions = fields.pop("core:extensions", ())
     if isinstance(extensions, list):
@@ -146,7 +146,7 @@ def _write_archive(excerpt: Excerpt, datatype: Datatype, folder: Path, target: P
 
 def _write_wav(excerpt: Excerpt, datatype: Datatype, folder: Path, target: Path) -> _Writer:
     if excerpt.sample_rate is None:
-        raise InputError(f"{excerpt.layout.label}: WAV needs its sample rate; {RATE_HINT}")
+        raise InputError(f"{excerpt.file_map.label}: WAV needs its sample rate; {RATE_HINT}")
     sample_rate, frequency = round(excerpt.sample_rate), excerpt.segments[0].frequency
     if not 1 <= sample_rate <= MAX_WAV_FIELD:
         raise InputError(
@@ -195,9 +195,9 @@ def _write_unbroken(
                 writer.write(samples)
     if len(excerpt.segments) > 1:
         lost.append("gaps and retunes (the samples are joined)")
-    if excerpt.layout.metadata.get("annotations"):
+    if excerpt.file_map.metadata.get("annotations"):
         lost.append("annotations")
-    if excerpt.layout.metadata:
+    if excerpt.file_map.metadata:
         lost.append("other SigMF fields")
     if lost:
         warn(f"{target}: cannot hold {'; '.join(lost)}")
@@ -207,7 +207,7 @@ def _write_unbroken(
 def _report_changed_values(
     excerpt: Excerpt, datatype: Datatype, target: Path, clipped: int
 ) -> None:
-    sources = [dataset.datatype for dataset in excerpt.layout.datasets]
+    sources = [dataset.datatype for dataset in excerpt.file_map.datasets]
     if clipped:
         warn(
             f"{target}: {clipped} I or Q values were beyond full scale and are clipped; "

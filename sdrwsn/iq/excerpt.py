@@ -10,7 +10,7 @@ from typing import Any
 
 from sdrwsn._checks import check_count, check_number
 from sdrwsn._types import Array
-from sdrwsn.iq.layout import MAX_CHANNELS, MAX_HZ, Layout, Segment, clip_segments
+from sdrwsn.iq.file_map import MAX_CHANNELS, MAX_HZ, FileMap, Segment, clip_segments
 from sdrwsn.iq.reader import IqFile, require_sample_rate
 from sdrwsn.iq.sigmf_fields import GAP_KEY, MAX_INDEX, Fields
 from sdrwsn.iq.storage import warn
@@ -34,7 +34,7 @@ class Excerpt:
 
     def __init__(
         self,
-        layout: Layout,
+        file_map: FileMap,
         file: IqFile,
         *,
         start: int = 0,
@@ -42,13 +42,13 @@ class Excerpt:
         channels: Sequence[int] = (),
     ) -> None:
         file.read(0)  # Refuses metadata that has no samples.
-        self.layout, self._file = layout, file
-        self._start = check_count(f"{layout.label}: --start", start, 0, file.samples - 1)
+        self.file_map, self._file = file_map, file
+        self._start = check_count(f"{file_map.label}: --start", start, 0, file.samples - 1)
         self._end = file.samples
         if count is not None:
             self._end = min(self._end, start + check_count("--count", count, 1, MAX_INDEX))
         self._columns = [
-            check_count(f"{layout.label}: --channel", channel, 0, file.channels - 1)
+            check_count(f"{file_map.label}: --channel", channel, 0, file.channels - 1)
             for channel in channels or range(file.channels)
         ]
         self.channels = check_count("the number of channels", len(self._columns), 1, MAX_CHANNELS)
@@ -59,8 +59,8 @@ class Excerpt:
         self._rate_ratio: Fraction | int = 1
         self._resample: Callable[[Iterable[Piece]], Iterable[Piece]] = iter
         self._captures = {
-            (capture.get("core:sample_start") or 0) - layout.index_offset: capture
-            for capture in layout.metadata.get("captures") or ()
+            (capture.get("core:sample_start") or 0) - file_map.index_offset: capture
+            for capture in file_map.metadata.get("captures") or ()
         }
         self._capture_starts = sorted(self._captures)
 
@@ -85,7 +85,9 @@ class Excerpt:
             first, end = segment.file_start, segment.file_start + segment.count
             cuts = starts[bisect_right(starts, first) : bisect_left(starts, end)]
             if cuts and self._rate_ratio != 1:  # Each cut would restart the filter.
-                warn(f"{self.layout.label}: resampling joins captures, keeping the first's fields")
+                warn(
+                    f"{self.file_map.label}: resampling joins captures, keeping the first's fields"
+                )
                 cuts = []
             for low, high in pairwise([first, *map(int, cuts), end]):
                 (part,) = clip_segments([segment], low, high)
@@ -108,15 +110,15 @@ class Excerpt:
                 moved = datetime.fromisoformat(stamp) + timedelta(seconds=elapsed_seconds)
                 fields["core:datetime"] = moved.isoformat().replace("+00:00", "Z")
             except (TypeError, ValueError, OverflowError):
-                warn(f"{self.layout.label}: core:datetime cannot be moved to --start; left out")
+                warn(f"{self.file_map.label}: core:datetime cannot be moved to --start; left out")
         return fields
 
     def annotations(self) -> Iterator[tuple[int, int, dict[str, Any]]]:
         """The annotations that touch the excerpt: output stream time, count and other fields."""
-        document = Fields(self.layout.label, "the metadata", self.layout.metadata)
+        document = Fields(self.file_map.label, "the metadata", self.file_map.metadata)
         for number, values in enumerate(document.items("annotations")):
-            fields = Fields(self.layout.label, f"annotation {number}", values)
-            start = (fields.index("core:sample_start") or 0) - self.layout.index_offset
+            fields = Fields(self.file_map.label, f"annotation {number}", values)
+            start = (fields.index("core:sample_start") or 0) - self.file_map.index_offset
             count = fields.index("core:sample_count")
             end = self._capture_end(start) if count is None else start + count
             if start >= self._end or max(end, start + 1) <= self._start:

@@ -8,18 +8,18 @@ from sdrwsn._checks import check_count, check_number
 from sdrwsn._errors import InputError
 from sdrwsn.iq.archives import ARCHIVE_SUFFIXES, Archive
 from sdrwsn.iq.datatypes import FORMAT_HINT, parse_datatype
-from sdrwsn.iq.layout import MAX_CHANNELS, MAX_HZ, Layout, Overrides, empty_file_error
-from sdrwsn.iq.raw import npy_layout, raw_layout
+from sdrwsn.iq.file_map import MAX_CHANNELS, MAX_HZ, FileMap, Overrides, empty_file_error
+from sdrwsn.iq.raw import npy_file_map, raw_file_map
 from sdrwsn.iq.sigmf_fields import COLLECTION_SUFFIX, DATA_SUFFIX, META_SUFFIX, base_name
-from sdrwsn.iq.sigmf_folders import collection_layout, folder_layout
-from sdrwsn.iq.sigmf_reader import recording_layout
+from sdrwsn.iq.sigmf_folders import collection_file_map, folder_file_map
+from sdrwsn.iq.sigmf_reader import recording_file_map
 from sdrwsn.iq.storage import DiskFolder, StoredFile, reading
-from sdrwsn.iq.wav_reader import is_wav, wav_layout
+from sdrwsn.iq.wav_reader import is_wav, wav_file_map
 
 _PACKED_SUFFIXES = (*ARCHIVE_SUFFIXES, ".tar", ".tar.gz", ".tgz", ".tar.xz", ".zip")
 
 
-def find_layout(
+def find_file_map(
     path: str | os.PathLike[str],
     *,
     datatype: str | None = None,
@@ -27,7 +27,7 @@ def find_layout(
     frequency: float | None = None,
     channels: int | None = None,
     recording: str | None = None,
-) -> Layout:
+) -> FileMap:
     """Describe the recording at `path`. The arguments are those of `open_iq`."""
     if sample_rate is not None:
         sample_rate = check_number("the sample rate", sample_rate, 0, MAX_HZ, above=True)
@@ -38,7 +38,7 @@ def find_layout(
     stored_as = None if datatype is None else parse_datatype(datatype)
     overrides = Overrides(stored_as, sample_rate, frequency, channels)
     with reading(path):
-        return _layout(_completed(Path(path)), recording, overrides)
+        return _file_map(_completed(Path(path)), recording, overrides)
 
 
 def _completed(path: Path) -> Path:
@@ -51,43 +51,43 @@ def _completed(path: Path) -> Path:
     raise InputError(f"{path}: no such file or folder")
 
 
-def _layout(path: Path, recording: str | None, overrides: Overrides) -> Layout:
+def _file_map(path: Path, recording: str | None, overrides: Overrides) -> FileMap:
     if path.is_dir():
-        return folder_layout(DiskFolder(path), recording, overrides)
+        return folder_file_map(DiskFolder(path), recording, overrides)
     if path.name.lower().endswith(_PACKED_SUFFIXES):
-        layout = folder_layout(Archive(path), recording, overrides)
-        return replace(layout, container=f"{layout.container} archive")
+        file_map = folder_file_map(Archive(path), recording, overrides)
+        return replace(file_map, container=f"{file_map.container} archive")
     folder = DiskFolder(path.parent, named=path)
     if path.name.endswith(COLLECTION_SUFFIX):
         if recording is None:
-            return collection_layout(folder, path.name, overrides)
-        return folder_layout(folder, recording, overrides)
+            return collection_file_map(folder, path.name, overrides)
+        return folder_file_map(folder, recording, overrides)
     if recording is not None:
         raise InputError(f"{path}: is not an archive, collection or folder; leave out --recording")
     if path.name.endswith((META_SUFFIX, DATA_SUFFIX)):
         base = base_name(path.name)
         if os.path.lexists(path.parent / (base + META_SUFFIX)):
-            return recording_layout(folder, base, overrides)
+            return recording_file_map(folder, base, overrides)
         if overrides.datatype is None:
             raise InputError(
                 f"{path}: its metadata {base}{META_SUFFIX} is missing; restore it, or {FORMAT_HINT}"
             )
-    return _single_file_layout(StoredFile.at(path), overrides)
+    return _single_file_file_map(StoredFile.at(path), overrides)
 
 
-def _single_file_layout(file: StoredFile, overrides: Overrides) -> Layout:
+def _single_file_file_map(file: StoredFile, overrides: Overrides) -> FileMap:
     head = file.head(64)
     suffix = file.on_disk.suffix.lower()
     if not head:
         raise empty_file_error(file.label)
     if is_wav(head):
-        return wav_layout(file, overrides)
+        return wav_file_map(file, overrides)
     if head.startswith(b"\x93NUMPY"):
-        return npy_layout(file, overrides)
+        return npy_file_map(file, overrides)
     if head.startswith(b"version https://git-lfs"):
         raise InputError(f"{file.label}: is a Git LFS pointer; fetch the file with git lfs pull")
     if suffix in (".gz", ".xz", ".bz2", ".zst"):
         raise InputError(f"{file.label}: is compressed, but not a SigMF archive; unpack it first")
     if suffix == ".wav" and overrides.datatype is None:
         raise InputError(f"{file.label}: has no WAV header; if it is raw samples, {FORMAT_HINT}")
-    return raw_layout(file, overrides)
+    return raw_file_map(file, overrides)

@@ -7,9 +7,9 @@ import numpy as np
 
 from sdrwsn._errors import InputError
 from sdrwsn.iq.datatypes import FORMAT_HINT, Datatype
-from sdrwsn.iq.layout import (
+from sdrwsn.iq.file_map import (
     Dataset,
-    Layout,
+    FileMap,
     Overrides,
     Segment,
     check_channels,
@@ -20,17 +20,17 @@ from sdrwsn.iq.names import read_name
 from sdrwsn.iq.storage import StoredFile, reading, warn
 
 
-def raw_layout(file: StoredFile, overrides: Overrides) -> Layout:
+def raw_file_map(file: StoredFile, overrides: Overrides) -> FileMap:
     datatype = overrides.datatype or read_name(file.on_disk).datatype
     if datatype is None:
         raise InputError(f"{file.label}: its name does not give the sample type; {FORMAT_HINT}")
     dataset = Dataset(file, datatype, overrides.channels or 1, (0,), (0,))
     samples = whole_samples(file.label, file.size_bytes, dataset.step_bytes)
     inferred = () if overrides.datatype else ("datatype",)
-    return unbroken_layout("raw", dataset, samples, overrides, inferred=inferred)
+    return unbroken_file_map("raw", dataset, samples, overrides, inferred=inferred)
 
 
-def npy_layout(file: StoredFile, overrides: Overrides) -> Layout:
+def npy_file_map(file: StoredFile, overrides: Overrides) -> FileMap:
     """The first axis is time; the others are flattened into channels."""
     with reading(file.label), file.open() as stream:
         try:
@@ -54,10 +54,10 @@ def npy_layout(file: StoredFile, overrides: Overrides) -> Layout:
     if file.size_bytes - start_byte < declared_bytes:
         warn(f"{file.label}: is cut off; reading its whole samples")
     samples = min(declared_bytes, file.size_bytes - start_byte) // dataset.step_bytes
-    return unbroken_layout("NumPy", dataset, samples, overrides)
+    return unbroken_file_map("NumPy", dataset, samples, overrides)
 
 
-def unbroken_layout(
+def unbroken_file_map(
     container: str,
     dataset: Dataset,
     samples: int,
@@ -66,7 +66,7 @@ def unbroken_layout(
     sample_rate: float | None = None,
     frequency: float | None = None,
     inferred: tuple[str, ...] = (),
-) -> Layout:
+) -> FileMap:
     """One segment, described by the user, or else by the file's header, or else by its name."""
     if samples <= 0:
         raise empty_file_error(dataset.file.label)
@@ -78,7 +78,7 @@ def unbroken_layout(
         frequency = overrides.frequency
     if frequency is None and hints.frequency:
         frequency, inferred = hints.frequency, (*inferred, "frequency")
-    return Layout(
+    return FileMap(
         label=dataset.file.label,
         container=container,
         datatype=dataset.datatype,

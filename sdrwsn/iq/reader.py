@@ -12,8 +12,8 @@ import numpy as np
 from sdrwsn._checks import check_count
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
-from sdrwsn.iq.formats import find_layout
-from sdrwsn.iq.layout import Dataset, Layout, Segment
+from sdrwsn.iq.file_map import Dataset, FileMap, Segment
+from sdrwsn.iq.formats import find_file_map
 from sdrwsn.iq.sigmf_fields import MAX_INDEX
 from sdrwsn.iq.storage import reading
 
@@ -37,17 +37,17 @@ class IqFile:
             as a read-only sequence that decodes them on demand, in place of a list.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        self.sample_rate: float | None = layout.sample_rate
-        self.frequency: float | None = layout.frequency
-        self.channels: int = layout.channels
-        self.samples: int = layout.samples
-        self.datatype: str = layout.datatype.name
-        self.segments: tuple[Segment, ...] = layout.segments
-        self.metadata: dict[str, Any] = layout.metadata
-        self._layout = layout
-        with ExitStack() as stack, reading(layout.label):
-            self._streams = [stack.enter_context(data.file.open()) for data in layout.datasets]
+    def __init__(self, file_map: FileMap) -> None:
+        self.sample_rate: float | None = file_map.sample_rate
+        self.frequency: float | None = file_map.frequency
+        self.channels: int = file_map.channels
+        self.samples: int = file_map.samples
+        self.datatype: str = file_map.datatype.name
+        self.segments: tuple[Segment, ...] = file_map.segments
+        self.metadata: dict[str, Any] = file_map.metadata
+        self._file_map = file_map
+        with ExitStack() as stack, reading(file_map.label):
+            self._streams = [stack.enter_context(data.file.open()) for data in file_map.datasets]
             self._closer = weakref.finalize(self, stack.pop_all().close)
 
     def read(self, count: int | None = None, start: int = 0) -> Array:
@@ -61,7 +61,7 @@ class IqFile:
         count = self.samples if count is None else check_count("count", count, 0, MAX_INDEX)
         samples = np.empty((max(0, min(count, self.samples - start)), self.channels), np.complex64)
         column = 0
-        for dataset, stream in zip(self._layout.datasets, self._streams, strict=True):
+        for dataset, stream in zip(self._file_map.datasets, self._streams, strict=True):
             with reading(dataset.file.label):
                 _fill(samples[:, column : column + dataset.channels], dataset, stream, start)
             column += dataset.channels
@@ -75,7 +75,7 @@ class IqFile:
 
     def verify(self) -> None:
         """Raise InputError if a stored SHA-512 does not match. Without one, do nothing."""
-        for file, stored in self._layout.checksums:
+        for file, stored in self._file_map.checksums:
             actual = file.sha512()
             if actual != stored.strip().lower():
                 raise InputError(
@@ -94,13 +94,13 @@ class IqFile:
 
     def __repr__(self) -> str:
         shape = f"{self.samples} x {self.channels} {self.datatype}"
-        return f"<IqFile {self._layout.label!r}: {shape}, sample_rate={self.sample_rate}>"
+        return f"<IqFile {self._file_map.label!r}: {shape}, sample_rate={self.sample_rate}>"
 
     def _check_readable(self) -> None:
         if not self._closer.alive:
-            raise InputError(f"{self._layout.label}: has been closed; open it again")
-        if not self._layout.datasets:
-            raise InputError(f"{self._layout.label}: is metadata only; put its dataset beside it")
+            raise InputError(f"{self._file_map.label}: has been closed; open it again")
+        if not self._file_map.datasets:
+            raise InputError(f"{self._file_map.label}: is metadata only; put its dataset beside it")
 
 
 def open_iq(
@@ -121,7 +121,7 @@ def open_iq(
 
     A cut-off file gives its whole samples and an InputWarning; an unusable one, an InputError.
     """
-    layout = find_layout(
+    file_map = find_file_map(
         path,
         datatype=datatype,
         sample_rate=sample_rate,
@@ -129,13 +129,13 @@ def open_iq(
         channels=channels,
         recording=recording,
     )
-    return IqFile(layout)
+    return IqFile(file_map)
 
 
 def require_sample_rate(file: IqFile) -> float:
     """The file's sample rate, for work that cannot do without it."""
     if file.sample_rate is None:
-        raise InputError(f"{file._layout.label}: its sample rate is unknown; {RATE_HINT}")
+        raise InputError(f"{file._file_map.label}: its sample rate is unknown; {RATE_HINT}")
     return file.sample_rate
 
 

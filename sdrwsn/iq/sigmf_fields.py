@@ -5,7 +5,7 @@ from typing import Any
 
 from sdrwsn._checks import check_count, check_number
 from sdrwsn._errors import InputError
-from sdrwsn.iq.layout import MAX_HZ
+from sdrwsn.iq.file_map import MAX_HZ
 
 META_SUFFIX, DATA_SUFFIX, COLLECTION_SUFFIX = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 MAX_INDEX = 2**63 - 1

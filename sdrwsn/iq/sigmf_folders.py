@@ -4,21 +4,21 @@ import posixpath
 from dataclasses import replace
 
 from sdrwsn._errors import InputError
-from sdrwsn.iq.layout import MAX_CHANNELS, Layout, Overrides, check_channels, clip_segments
+from sdrwsn.iq.file_map import MAX_CHANNELS, FileMap, Overrides, check_channels, clip_segments
 from sdrwsn.iq.sigmf_fields import COLLECTION_SUFFIX, META_SUFFIX, Fields, base_name
 from sdrwsn.iq.sigmf_json import load_metadata
-from sdrwsn.iq.sigmf_reader import recording_layout
+from sdrwsn.iq.sigmf_reader import recording_file_map
 from sdrwsn.iq.storage import Folder, stays_inside, warn
 
 _NAMES_SHOWN = 12
 
 
-def folder_layout(folder: Folder, recording: str | None, overrides: Overrides) -> Layout:
+def folder_file_map(folder: Folder, recording: str | None, overrides: Overrides) -> FileMap:
     """The recording of that name; without one, the folder's only collection or recording."""
     bases = _recording_bases(folder)
     collections = _names_ending(folder, COLLECTION_SUFFIX)
     if recording is None and len(collections) == 1:
-        return collection_layout(folder, collections[0], overrides)
+        return collection_file_map(folder, collections[0], overrides)
     if not bases:
         raise InputError(
             f"{folder.path}: holds no SigMF recording (no {META_SUFFIX} file); name an IQ file"
@@ -31,10 +31,10 @@ def folder_layout(folder: Folder, recording: str | None, overrides: Overrides) -
             f"{folder.path}: holds {problem}; "
             f"pass --recording (recording= in Python) with one of: {names}"
         )
-    return recording_layout(folder, chosen[0], overrides)
+    return recording_file_map(folder, chosen[0], overrides)
 
 
-def collection_layout(folder: Folder, name: str, overrides: Overrides) -> Layout:
+def collection_file_map(folder: Folder, name: str, overrides: Overrides) -> FileMap:
     """The collection's streams, in their order, as the channels of one recording."""
     file = folder.find(name)
     if file is None:
@@ -45,11 +45,11 @@ def collection_layout(folder: Folder, name: str, overrides: Overrides) -> Layout
         raise InputError(
             f"{file.label}: core:streams lists {len(entries)} recordings, not 1 to {MAX_CHANNELS}"
         )
-    streams: list[Layout] = []
+    streams: list[FileMap] = []
     checksums = []
     for entry in entries:
         stream_name, metadata_sha512 = _read_entry(file.label, entry)
-        stream = recording_layout(folder, _find_stream(folder, name, stream_name), overrides)
+        stream = recording_file_map(folder, _find_stream(folder, name, stream_name), overrides)
         if metadata_sha512:
             checksums.append((stream.metadata_files[0], metadata_sha512))
         checksums.extend(stream.checksums)
@@ -108,7 +108,7 @@ def _find_stream(folder: Folder, collection_name: str, stream_name: str) -> str:
     return elsewhere[0]
 
 
-def _check_alignment(label: str, streams: list[Layout], samples: int) -> None:
+def _check_alignment(label: str, streams: list[FileMap], samples: int) -> None:
     if not samples or len({stream.sample_rate for stream in streams}) > 1:
         problem = "differ in sample rate" if samples else "do not all have samples"
         raise InputError(f"{label}: its streams {problem}; choose one with --recording")

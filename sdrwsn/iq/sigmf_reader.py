@@ -1,4 +1,4 @@
-"""One SigMF recording: its metadata turned into a layout."""
+"""One SigMF recording: its metadata turned into a file map."""
 
 import posixpath
 from dataclasses import replace
@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from sdrwsn._errors import InputError
 from sdrwsn.iq.datatypes import FORMAT_HINT, Datatype, sigmf_datatype
-from sdrwsn.iq.layout import (
+from sdrwsn.iq.file_map import (
     MAX_CHANNELS,
     Dataset,
-    Layout,
+    FileMap,
     Overrides,
     Segment,
     empty_file_error,
@@ -37,7 +37,7 @@ class _Capture(NamedTuple):
     gap: bool = False
 
 
-def recording_layout(folder: Folder, base: str, overrides: Overrides) -> Layout:
+def recording_file_map(folder: Folder, base: str, overrides: Overrides) -> FileMap:
     """The recording whose metadata is `base`.sigmf-meta in `folder`."""
     meta_file = folder.find(base + META_SUFFIX)
     if meta_file is None:
@@ -56,7 +56,7 @@ def recording_layout(folder: Folder, base: str, overrides: Overrides) -> Layout:
     # Writers differ on whether sample_start includes core:offset.
     index_offset = first_index if not captures or captures[0].start >= first_index else 0
     captures = [capture._replace(start=capture.start - index_offset) for capture in captures]
-    described = Layout(
+    described = FileMap(
         label=label,
         container="SigMF",
         datatype=overrides.datatype or _read_datatype(fields),
@@ -155,10 +155,10 @@ def _find_dataset(folder: Folder, base: str, fields: Fields) -> StoredFile | Non
 
 
 def _place_captures(
-    layout: Layout, file: StoredFile, size_bytes: int, captures: list[_Capture]
+    file_map: FileMap, file: StoredFile, size_bytes: int, captures: list[_Capture]
 ) -> tuple[Dataset, int]:
     """Where the samples lie between the captures' headers, and how many there are."""
-    step_bytes = layout.datatype.sample_bytes * layout.channels
+    step_bytes = file_map.datatype.sample_bytes * file_map.channels
     run_starts: list[int] = []
     run_bytes: list[int] = []
     header_bytes = 0
@@ -175,7 +175,7 @@ def _place_captures(
         raise empty_file_error(file.label)
     if captures[-1].start > samples:
         warn(f"{file.label}: may be cut off; the captures after sample {samples} are left out")
-    return Dataset(file, layout.datatype, layout.channels, run_starts, run_bytes), samples
+    return Dataset(file, file_map.datatype, file_map.channels, run_starts, run_bytes), samples
 
 
 def _report_missing_samples(

@@ -19,7 +19,7 @@ from sdrwsn._version import __version__
 from sdrwsn.iq import sigmf_fields as keys
 from sdrwsn.iq.annotation_spool import AnnotationSpool
 from sdrwsn.iq.datatypes import parse_datatype
-from sdrwsn.iq.layout import MAX_CHANNELS, MAX_HZ
+from sdrwsn.iq.file_map import MAX_CHANNELS, MAX_HZ
 
 _SIGMF_VERSION = "1.2.0"
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sdrwsn._errors import InputError, RunError
-from sdrwsn.iq.layout import Layout
+from sdrwsn.iq.file_map import FileMap
 
 
 @contextmanager
-def staged(targets: Sequence[Path], source: Layout, *, overwrite: bool) -> Iterator[Path]:
+def staged(targets: Sequence[Path], source: FileMap, *, overwrite: bool) -> Iterator[Path]:
     """A scratch folder beside `targets`. On success, its files of the same names replace them."""
     _check_targets(targets, source, overwrite)
     try:
@@ -35,7 +35,7 @@ def staged(targets: Sequence[Path], source: Layout, *, overwrite: bool) -> Itera
             ) from error
 
 
-def _check_targets(targets: Sequence[Path], source: Layout, overwrite: bool) -> None:
+def _check_targets(targets: Sequence[Path], source: FileMap, overwrite: bool) -> None:
     for target in filter(os.path.lexists, targets):
         if target.exists() and any(target.samefile(file.on_disk) for file in source.files):
             raise InputError(f"{target}: is part of the input; choose another name for the output")

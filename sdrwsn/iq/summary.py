@@ -9,7 +9,7 @@ import numpy as np
 
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
-from sdrwsn.iq.layout import Layout
+from sdrwsn.iq.file_map import FileMap
 from sdrwsn.iq.reader import RATE_HINT, IqFile
 from sdrwsn.iq.sigmf_fields import Fields
 from sdrwsn.iq.storage import warn
@@ -18,23 +18,23 @@ _CHUNK_VALUES = 1 << 17
 
 
 def summarise(
-    layout: Layout, file: IqFile, observe: Callable[[Array], None] | None = None
+    file_map: FileMap, file: IqFile, observe: Callable[[Array], None] | None = None
 ) -> dict[str, Any]:
     """None stands for unknown. `observe` sees every chunk, with NaN and infinity set to zero."""
     if file.sample_rate is None:
-        warn(f"{layout.label}: its sample rate is unknown; {RATE_HINT}")
+        warn(f"{file_map.label}: its sample rate is unknown; {RATE_HINT}")
     steps = list(pairwise(file.segments))
     seconds = file.samples / file.sample_rate if file.samples and file.sample_rate else None
     return {
-        "container": layout.container,
+        "container": file_map.container,
         "sample_rate": file.sample_rate,
         "frequency": file.frequency,
         "channels": file.channels,
         "samples": file.samples or None,
         "seconds": seconds,
         "datatype": file.datatype,
-        **_levels(layout.label, file, observe),
-        "inferred_from_name": list(layout.inferred_from_name),
+        **_levels(file_map.label, file, observe),
+        "inferred_from_name": list(file_map.inferred_from_name),
         "gaps": [
             {
                 "at": later.file_start,
@@ -49,20 +49,20 @@ def summarise(
             if later.frequency != earlier.frequency
         ],
         "annotations": len(
-            Fields(layout.label, "the metadata", file.metadata).items("annotations")
+            Fields(file_map.label, "the metadata", file.metadata).items("annotations")
         ),
-        "sha512_ok": checksums_match(layout, file),
+        "sha512_ok": checksums_match(file_map, file),
     }
 
 
-def checksums_match(layout: Layout, file: IqFile) -> bool | None:
+def checksums_match(file_map: FileMap, file: IqFile) -> bool | None:
     """None where none is stored. A mismatch is also named in a warning."""
     try:
         file.verify()
     except InputError as mismatch:
         warn(str(mismatch))
         return False
-    return True if layout.checksums else None
+    return True if file_map.checksums else None
 
 
 def _levels(label: str, file: IqFile, observe: Callable[[Array], None] | None) -> dict[str, Any]:

@@ -8,8 +8,8 @@ from typing import IO
 
 from sdrwsn._errors import InputError
 from sdrwsn.iq.datatypes import Datatype
-from sdrwsn.iq.layout import MAX_HZ, Dataset, Layout, Overrides, check_channels, whole_samples
-from sdrwsn.iq.raw import unbroken_layout
+from sdrwsn.iq.file_map import MAX_HZ, Dataset, FileMap, Overrides, check_channels, whole_samples
+from sdrwsn.iq.raw import unbroken_file_map
 from sdrwsn.iq.storage import StoredFile, reading, warn
 
 PCM_TAG, FLOAT_TAG, _EXTENSIBLE_TAG = 1, 3, 0xFFFE
@@ -40,7 +40,7 @@ def is_wav(head: bytes) -> bool:
     return head[:4] in (b"RIFF", b"RF64", b"BW64") and head[8:12] == b"WAVE"
 
 
-def wav_layout(file: StoredFile, overrides: Overrides) -> Layout:
+def wav_file_map(file: StoredFile, overrides: Overrides) -> FileMap:
     with reading(file.label), file.open() as stream:
         chunks = _walk_chunks(stream, file)
     stored, tracks, sample_rate = _read_format(file.label, chunks.headers.get(b"fmt ", b""))
@@ -53,7 +53,7 @@ def wav_layout(file: StoredFile, overrides: Overrides) -> Layout:
     for size_bytes in chunks.data_sizes:
         run_starts.append(samples)
         samples += whole_samples(file.label, size_bytes, step_bytes)
-    return unbroken_layout(
+    return unbroken_file_map(
         "WAV",
         Dataset(file, datatype, channels, run_starts, chunks.data_starts),
         samples,

@@ -1,1 +1,1 @@
-"""Whole jobs: from a flowgraph to running nodes and a result."""
+"""Running a network: whole, part by part, or from a capture."""

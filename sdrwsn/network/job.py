@@ -5,11 +5,11 @@ from typing import Any
 
 import msgspec
 
+from sdrwsn.capture.format import RunFacts
+from sdrwsn.capture.recording import RecordingPlan
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.network.capture import RunFacts
-from sdrwsn.network.recording import RecordingPlan
+from sdrwsn.nodes.devices import Setting
 from sdrwsn.nodes.payload import MAX_FRAMES
-from sdrwsn.nodes.radios import Setting
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.stream.keys import Keys
 from sdrwsn.stream.peers import Endpoint

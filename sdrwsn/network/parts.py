@@ -7,13 +7,13 @@ from dataclasses import asdict
 from typing import Any
 
 from sdrwsn.blocks.taps import Tap
+from sdrwsn.capture.recording import open_recording
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.network.heartbeat import Vitals, heartbeat
+from sdrwsn.monitoring.heartbeat import Vitals, heartbeat
 from sdrwsn.network.job import DETECTOR, MONITOR, Job
-from sdrwsn.network.recording import open_recording
 from sdrwsn.nodes.base import Node
+from sdrwsn.nodes.devices import open_radio
 from sdrwsn.nodes.payload import open_payloads
-from sdrwsn.nodes.radios import open_radio
 from sdrwsn.nodes.transmitters import RelayNode, SourceNode
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.radio.remote import AntennaSink

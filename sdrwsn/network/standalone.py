@@ -11,20 +11,20 @@ import msgspec
 
 from sdrwsn._checks import check_number
 from sdrwsn._errors import InputError
+from sdrwsn.capture.recording import RecordingPlan, plan_recording, prepare_folder
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.keys import suggestion
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.network.job import DETECTOR, MONITOR, Job, grace_seconds
 from sdrwsn.network.parts import run_emulator
-from sdrwsn.network.recording import RecordingPlan, plan_recording, prepare_folder
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.stream.peers import log
 from sdrwsn.stream.tasks import run_tasks
 
 if TYPE_CHECKING:
-    from sdrwsn.network.monitor import Watcher
-    from sdrwsn.network.reception import Reception
-    from sdrwsn.network.result import Result
+    from sdrwsn.monitoring.monitor import Watcher
+    from sdrwsn.scoring.reception import Reception
+    from sdrwsn.scoring.result import Result
 
 STATUS_FILE, METRICS_FILE = "status.json", "metrics.jsonl"
 _CLOCK_FILE, _RECEIVED_FILE = "emulator.json", "received.json"
@@ -111,7 +111,7 @@ def serve_emulator(derived: Derived, job: Job, state: Path | None, wait_s: float
     return figures
 
 
-def serve_detector(
+def serve_receiver(
     derived: Derived,
     job: Job,
     name: str,
@@ -125,12 +125,12 @@ def serve_detector(
     """With `state`, a restarted detector carries on its count, its metrics and its files."""
     from threadpoolctl import threadpool_limits
 
-    from sdrwsn.network.delivery import Account
-    from sdrwsn.network.detecting import run_detector
-    from sdrwsn.network.monitor import Monitor, check_metrics_path, fresh_metrics
-    from sdrwsn.network.reception import Reception
+    from sdrwsn.monitoring.monitor import Monitor, check_metrics_path, fresh_metrics
+    from sdrwsn.network.receiving import run_receiver
     from sdrwsn.nodes.destination import warm_up
     from sdrwsn.nodes.payload import MAX_FRAMES, open_payloads
+    from sdrwsn.scoring.received_file import Account
+    from sdrwsn.scoring.reception import Reception
 
     payloads = open_payloads(derived.flowgraph, job.run.seed, job.run.frames)
     reception = Reception(derived, payloads, job.run.seed)
@@ -162,7 +162,7 @@ def serve_detector(
 
     def detect() -> "Result":
         warm_up()
-        return run_detector(derived, job, reception, remote_antennas=remote)
+        return run_receiver(derived, job, reception, remote_antennas=remote)
 
     with reception.keeping_result(), monitor.running(), threadpool_limits(1):
         result = run_tasks({name: detect}, grace_seconds(derived))[name]

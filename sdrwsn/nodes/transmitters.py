@@ -16,7 +16,7 @@ from sdrwsn.stream.chunk import Chunk
 from sdrwsn.stream.graph import pump
 
 if TYPE_CHECKING:
-    from sdrwsn.radio.beacon import BeaconFollower
+    from sdrwsn.radio.timing_beacon import BeaconFollower
 
 
 class _Transmitter(Node):
@@ -38,7 +38,10 @@ class _Transmitter(Node):
         return result
 
     def _keep_time_by_beacon(self) -> None:
-        from sdrwsn.radio.beacon import BeaconFollower, BeaconSender  # SciPy, only if needed.
+        from sdrwsn.radio.timing_beacon import (  # SciPy, only if needed.
+            BeaconFollower,
+            BeaconSender,
+        )
 
         derived, layout, hop = self._derived, self._layout, self._hop
         is_reference = hop == self._position == 0

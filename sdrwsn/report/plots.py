@@ -11,8 +11,8 @@ from matplotlib.figure import Figure, SubFigure
 from sdrwsn._checks import check_writable
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
-from sdrwsn.network.history import History
-from sdrwsn.network.result import Result
+from sdrwsn.scoring.history import History
+from sdrwsn.scoring.result import Result
 
 _MAX_CONSTELLATIONS = 4
 

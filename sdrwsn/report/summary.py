@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from sdrwsn._text import printable
-from sdrwsn.network.result import LinkResult, Result, SourceResult
+from sdrwsn.scoring.result import LinkResult, Result, SourceResult
 
 _RANGES_SHOWN = 8
 _WEAK_LINK_DB = 10.0

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sdrwsn.network.standalone import part_names
-from sdrwsn.nodes.radios import check_may_transmit
+from sdrwsn.nodes.devices import check_may_transmit
 from sdrwsn.stream.keys import Keys
 from sdrwsn.testbed import plan, ports
 from sdrwsn.testbed.inventory import Inventory

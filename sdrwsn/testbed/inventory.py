@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from sdrwsn._errors import InputError
+from sdrwsn.capture.format import run_facts
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.keys import suggestion, to_table
 from sdrwsn.config.loading import bundled_flowgraphs, load_flowgraph
@@ -17,11 +18,10 @@ from sdrwsn.config.schema import Table
 from sdrwsn.config.toml_files import read_toml
 from sdrwsn.config.topology import DESTINATION, selects
 from sdrwsn.emulator.trace import load_trace
-from sdrwsn.network.capture import run_facts
 from sdrwsn.network.job import DETECTOR
 from sdrwsn.network.standalone import part_names
+from sdrwsn.nodes.devices import check_one_air, device_clash
 from sdrwsn.nodes.payload import MAX_FRAMES, open_payloads
-from sdrwsn.nodes.radios import check_one_air, device_clash
 from sdrwsn.radio.profiles import EMULATOR
 
 

@@ -9,8 +9,8 @@ from hypothesis import given, strategies as st
 
 import sdrwsn
 from sdrwsn.blocks.records import detection_port
-from sdrwsn.network.scoring import SourceScore
 from sdrwsn.nodes.payload import Pattern
+from sdrwsn.scoring.source_score import SourceScore
 from sdrwsn.testing import assert_chunk_size_is_irrelevant
 
 CODES = ["none", "convolutional"]

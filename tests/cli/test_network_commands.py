@@ -119,7 +119,7 @@ def test_every_ending_leaves_no_process(tmp_path, placement, target, sent, statu
 
 def test_help_and_relays_do_without_the_heavy_libraries():
     heavy = "{'numba', 'matplotlib'} & set(sys.modules)"
-    modules = "sdrwsn.cli.app, sdrwsn.network.processes, sdrwsn.radio.beacon"
+    modules = "sdrwsn.cli.app, sdrwsn.network.processes, sdrwsn.radio.timing_beacon"
     code = f"import sys, {modules}, sdrwsn.blocks.burst_gate; print({heavy})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
     assert sdrwsn_cli("--version").stdout == f"sdrwsn {sdrwsn.__version__}\n"

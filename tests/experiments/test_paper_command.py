@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 from sdrwsn._errors import InputError
 from sdrwsn.cli.paper import paper
-from sdrwsn.experiments.paper import analysis, ber, convergence, readings, running
+from sdrwsn.experiments.paper import analysis, ber, convergence, programme, readings
 from sdrwsn.experiments.paper.results import Results
 from sdrwsn.experiments.paper.workers import Workers
 from sdrwsn.report.paper.folder import write_folder
@@ -29,7 +29,7 @@ def invoke(*arguments):
 
 @pytest.fixture
 def few_packets(monkeypatch):
-    monkeypatch.setattr(running, "QUICK_SHARE", 0)
+    monkeypatch.setattr(programme, "QUICK_SHARE", 0)
     monkeypatch.setattr(readings, "_FITTING_HALVINGS", 2)
     monkeypatch.setattr(analysis, "_NUM_SYMBOLS", 8000)
     monkeypatch.setattr(ber, "_SNRS_DB", (0, 12))

@@ -16,8 +16,8 @@ from typer.testing import CliRunner
 import sdrwsn
 from sdrwsn.cli import sweep as command
 from sdrwsn.experiments.sweep import journal, levels
+from sdrwsn.experiments.sweep.driver import sweep
 from sdrwsn.experiments.sweep.grid import parse_grid
-from sdrwsn.experiments.sweep.running import sweep
 from sdrwsn.report.sweep_plot import plot_sweep
 
 app = typer.Typer()

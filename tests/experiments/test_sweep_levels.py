@@ -10,7 +10,7 @@ import sdrwsn
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.emulator.truth import Truth
 from sdrwsn.experiments.sweep.batch import batch_seed
-from sdrwsn.experiments.sweep.running import sweep
+from sdrwsn.experiments.sweep.driver import sweep
 from sdrwsn.experiments.sweep.symbol_air import SymbolAir
 
 PERFECT = {"receiver.estimator": "perfect"}

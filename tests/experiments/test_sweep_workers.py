@@ -14,8 +14,8 @@ import pytest
 
 import sdrwsn
 from sdrwsn.experiments.sweep import batch, cluster, levels
+from sdrwsn.experiments.sweep.driver import sweep
 from sdrwsn.experiments.sweep.plan import make_plan
-from sdrwsn.experiments.sweep.running import sweep
 from sdrwsn.experiments.sweep.schedule import Schedule
 
 VARY = {"channel.snr_db": [0, 12], "receiver.estimator": ["beacon", "ls"]}

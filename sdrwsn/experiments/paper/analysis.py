@@ -6,7 +6,7 @@ import numpy as np
 
 from sdrwsn._types import Array
 from sdrwsn.estimation.adaptive import SMNLMS, Beacon
-from sdrwsn.experiments.paper.model import NUM_INPUTS, NUM_OUTPUTS, Packet, Setup, draw_packet
+from sdrwsn.experiments.paper.model import NUM_INPUTS, NUM_OUTPUTS, Assumptions, Packet, draw_packet
 from sdrwsn.experiments.paper.results import (
     SIMILAR_DB,
     Chart,
@@ -105,7 +105,7 @@ def measure_steady_state(packet: Packet, name: str, ratio: float) -> tuple[float
 
 
 def _settle(label: str, name: str) -> Array:
-    packet = draw_packet(label, Setup(), _NUM_SYMBOLS)
+    packet = draw_packet(label, Assumptions(), _NUM_SYMBOLS)
     return np.array([measure_steady_state(packet, name, ratio) for ratio in _RATIOS])
 
 

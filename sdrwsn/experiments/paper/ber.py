@@ -19,8 +19,8 @@ from sdrwsn.experiments.paper.model import (
     NUM_OUTPUTS,
     NUM_SOURCES,
     NUM_TRAINING,
+    Assumptions,
     Packet,
-    Setup,
     Upstream,
     complex_normal,
     draw_packet,
@@ -61,7 +61,7 @@ def bit_errors(workers: Workers) -> Section:
         "Bit error rate",
         f"{len(workers.labels(_NUM_PACKETS))} packets of {_NUM_SYMBOLS} symbols at each SNR. Here "
         "the relays amplify and forward, noise included, over links of variance "
-        f"{Setup.upstream_variance}. After {NUM_TRAINING} training symbols, the destination "
+        f"{Assumptions.upstream_variance}. After {NUM_TRAINING} training symbols, the destination "
         "rebuilds their signals from its own decisions. Its linear MMSE detector allows for "
         f"forwarded noise, and is recomputed every {_DETECTOR_REFRESH_SYMBOLS} symbols. NLMS has "
         f"the best of {len(_NLMS)} steps. The verdicts use independent training from each "
@@ -118,9 +118,9 @@ def detector_for(channel: Array, upstream: Upstream, noise_variance: float) -> L
 
 def error_rates(label: str, snr_db: float, *, own_training: bool) -> Array:
     """One packet's BER for each of `LINE_UP`, and last for the true channel."""
-    setup = Setup(snr_db=snr_db, regressors="rebuilt")
-    packet = draw_packet(label, setup, _NUM_SYMBOLS)
-    estimators = [contender.build(packet, setup) for contender in LINE_UP]
+    assumed = Assumptions(snr_db=snr_db, regressors="rebuilt")
+    packet = draw_packet(label, assumed, _NUM_SYMBOLS)
+    estimators = [contender.build(packet, assumed) for contender in LINE_UP]
     training = packet.sent[:NUM_TRAINING], packet.received[:NUM_TRAINING]
     if own_training:
         training = _own_training(label, packet)

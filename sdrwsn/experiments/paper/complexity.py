@@ -15,7 +15,7 @@ from sdrwsn.experiments.paper.contenders import (
     Contender,
     family,
 )
-from sdrwsn.experiments.paper.model import NUM_INPUTS, NUM_OUTPUTS, Setup, draw_packet
+from sdrwsn.experiments.paper.model import NUM_INPUTS, NUM_OUTPUTS, Assumptions, draw_packet
 from sdrwsn.experiments.paper.results import (
     SUBSTANTIALLY_LESS,
     Chart,
@@ -83,10 +83,10 @@ def complexity(workers: Workers) -> Section:
 
 def _time(label: str, line_up: Sequence[Contender], num_symbols: int) -> Array:
     """(contenders, 2): the update rate, and CPU nanoseconds per symbol."""
-    packet = draw_packet(label, Setup(), num_symbols)
+    packet = draw_packet(label, Assumptions(), num_symbols)
     rows = []
     for contender in (line_up[0], *line_up):  # The first pass only warms the processor's caches.
-        estimator = contender.build(packet, Setup())
+        estimator = contender.build(packet, Assumptions())
         start = time.thread_time_ns()
         estimator.update(packet.sent, packet.received)
         rows.append((estimator.update_rate, (time.thread_time_ns() - start) / num_symbols))

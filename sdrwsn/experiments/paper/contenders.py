@@ -16,8 +16,8 @@ from sdrwsn.experiments.paper.model import (
     NUM_INPUTS,
     NUM_OUTPUTS,
     NUM_TRAINING,
+    Assumptions,
     Packet,
-    Setup,
     draw_packet,
 )
 from sdrwsn.experiments.paper.results import Series
@@ -44,21 +44,21 @@ class Contender(NamedTuple):
             return f"{self.family}, varying bound"
         return f"{self.family}, {_SETTING_NAMES[self.family]} {self.setting:g}"
 
-    def build(self, packet: Packet, setup: Setup) -> Estimator:
+    def build(self, packet: Packet, assumed: Assumptions) -> Estimator:
         shape = NUM_OUTPUTS, NUM_INPUTS
         if self.family == "MMSE":
-            return MMSE(*shape, packet.noise_variance, setup.link_variance * LINKS.mean())
+            return MMSE(*shape, packet.noise_variance, assumed.link_variance * LINKS.mean())
         selective = SMNLMS if self.family == "SM-NLMS" else Beacon
         if self.setting is None:
             alpha, beta = _ALPHA_BETA[self.family]
-            alpha *= _norm_share(packet.channel, setup)
-            bound = VaryingBound(packet.noise_variance, alpha, beta, setup.initial_bound)
+            alpha *= _norm_share(packet.channel, assumed)
+            bound = VaryingBound(packet.noise_variance, alpha, beta, assumed.initial_bound)
             return selective(*shape, bound)
         if self.family == "NLMS":
             return NLMS(*shape, self.setting)
         if self.family == "RLS":
-            return RLS(*shape, self.setting, regularisation=setup.rls_regularisation)
-        return selective(*shape, self.setting**0.5 if setup.bound_on_square else self.setting)
+            return RLS(*shape, self.setting, regularisation=assumed.rls_regularisation)
+        return selective(*shape, self.setting**0.5 if assumed.bound_on_square else self.setting)
 
 
 def family(name: str, *settings: float) -> tuple[Contender, ...]:
@@ -73,22 +73,22 @@ PAPER_BEACONS = family("BEACON", 0.6, 0.7, 0.8, 0.9)
 NLMS_STEPS = family("NLMS", 0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.3, 0.5)
 
 
-def _norm_share(channel: Array, setup: Setup) -> float:
+def _norm_share(channel: Array, assumed: Assumptions) -> float:
     """Scales alpha so that eq. 38 settles where it would under another norm."""
-    if setup.norm == "spectral":
+    if assumed.norm == "spectral":
         return float(np.linalg.norm(channel, 2) / np.linalg.norm(channel)) ** 2
-    return 1 / NUM_OUTPUTS if setup.norm == "per output" else 1.0
+    return 1 / NUM_OUTPUTS if assumed.norm == "per output" else 1.0
 
 
 def follow(
-    packet: Packet, setup: Setup, contenders: Sequence[Contender], stops: Sequence[int]
+    packet: Packet, assumed: Assumptions, contenders: Sequence[Contender], stops: Sequence[int]
 ) -> Array:
     """(contenders, stops + 1): |H - estimate|^2 / |H|^2 at each stop, then the update rate."""
     truth = packet.channel[np.array(stops) - 1] if packet.channel.ndim == 3 else packet.channel
     rows = []
     for contender in contenders:
-        estimator = contender.build(packet, setup)
-        frozen = ("MMSE", "RLS") if setup.rls_stops_after_training else ("MMSE",)
+        estimator = contender.build(packet, assumed)
+        frozen = ("MMSE", "RLS") if assumed.rls_stops_after_training else ("MMSE",)
         last = NUM_TRAINING if contender.family in frozen else stops[-1]
         estimates, start = [], 0
         updated = np.zeros(stops[-1], bool)
@@ -101,14 +101,14 @@ def follow(
             start = stop
         errors = np.sum(abs(np.array(estimates) - truth) ** 2, axis=(-2, -1))
         errors /= np.sum(abs(truth) ** 2, axis=(-2, -1))
-        rows.append([*errors, updated[setup.rate_from_symbol :].mean()])
+        rows.append([*errors, updated[assumed.rate_from_symbol :].mean()])
     return np.array(rows)
 
 
 def _follow_block_fading(
-    label: str, setup: Setup, contenders: Sequence[Contender], stops: Sequence[int]
+    label: str, assumed: Assumptions, contenders: Sequence[Contender], stops: Sequence[int]
 ) -> Array:
-    return follow(draw_packet(label, setup, stops[-1]), setup, contenders, stops)
+    return follow(draw_packet(label, assumed, stops[-1]), assumed, contenders, stops)
 
 
 def settled_stops(num_symbols: int) -> list[int]:
@@ -128,11 +128,11 @@ class Curves:
         cls,
         workers: Workers,
         num_packets: int,
-        setup: Setup,
+        assumed: Assumptions,
         contenders: Sequence[Contender],
         stops: Sequence[int],
     ) -> "Curves":
-        trial = partial(_follow_block_fading, setup=setup, contenders=contenders, stops=stops)
+        trial = partial(_follow_block_fading, assumed=assumed, contenders=contenders, stops=stops)
         return cls(workers.gather(trial, num_packets), contenders, stops)
 
     def rate(self, contender: Contender) -> Estimate:

@@ -15,7 +15,7 @@ from sdrwsn.experiments.paper.contenders import (
     Curves,
     family,
 )
-from sdrwsn.experiments.paper.model import NUM_TRAINING, Setup
+from sdrwsn.experiments.paper.model import NUM_TRAINING, Assumptions
 from sdrwsn.experiments.paper.results import (
     SIMILAR_DB,
     SUBSTANTIALLY_LESS,
@@ -212,7 +212,9 @@ def _learn(workers: Workers, name: str, line_up: Sequence[Contender]) -> tuple[C
     stride = NUM_SYMBOLS[name] // _NUM_STOPS
     stops = range(stride, NUM_SYMBOLS[name] + 1, stride)
     method = f"{len(workers.labels(_NUM_PACKETS[name]))} packets of {NUM_SYMBOLS[name]} symbols."
-    return Curves.in_block_fading(workers, _NUM_PACKETS[name], Setup(), line_up, stops), method
+    return Curves.in_block_fading(
+        workers, _NUM_PACKETS[name], Assumptions(), line_up, stops
+    ), method
 
 
 def _chart(number: int, title: str, curves: Curves, shown: Iterable[Contender]) -> Chart:

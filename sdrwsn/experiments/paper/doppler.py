@@ -21,7 +21,7 @@ from sdrwsn.experiments.paper.contenders import (
     family,
     follow,
 )
-from sdrwsn.experiments.paper.model import LINKS, Setup, draw_packet
+from sdrwsn.experiments.paper.model import LINKS, Assumptions, draw_packet
 from sdrwsn.experiments.paper.results import (
     SIMILAR_DB,
     Chart,
@@ -155,7 +155,9 @@ def _link_gains(label: str, doppler: float, times: Array) -> Array:
 def _track(label: str, doppler: float) -> Array:
     moving = np.zeros((_STOPS[-1], *LINKS.shape), complex)
     moving[:, LINKS] = _link_gains(label, doppler, np.arange(len(moving)))
-    return follow(draw_packet(label, Setup(), len(moving), moving), Setup(), _LINE_UP, _STOPS)
+    return follow(
+        draw_packet(label, Assumptions(), len(moving), moving), Assumptions(), _LINE_UP, _STOPS
+    )
 
 
 def _correlate(label: str) -> Array:

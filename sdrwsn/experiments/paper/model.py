@@ -20,7 +20,7 @@ NUM_TRAINING = 100
 
 
 @dataclass(frozen=True)
-class Setup:
+class Assumptions:
     """What the paper leaves unsaid. The defaults are the reading that the figures use."""
 
     link_variance: float = 0.185
@@ -69,37 +69,39 @@ def draw_upstream(rng: np.random.Generator, variance: float) -> Upstream:
     return Upstream(np.vstack([second @ first, first, np.eye(NUM_SOURCES)]), from_noise)
 
 
-def draw_packet(label: str, setup: Setup, num_symbols: int, moving: Array | None = None) -> Packet:
-    """One label gives the same channel, symbols and noise, up to scale, in every setup.
+def draw_packet(
+    label: str, assumed: Assumptions, num_symbols: int, moving: Array | None = None
+) -> Packet:
+    """One label gives the same channel, symbols and noise, up to scale, under any assumptions.
 
     `moving` replaces the block fading with unit-power gains of shape (symbols, outputs, inputs).
     """
     rng = noise_generator(label)
     still = complex_normal(rng, NUM_OUTPUTS, NUM_INPUTS)
-    channel = np.sqrt(setup.link_variance) * LINKS * (still if moving is None else moving)
-    upstream = draw_upstream(rng, setup.upstream_variance)
+    channel = np.sqrt(assumed.link_variance) * LINKS * (still if moving is None else moving)
+    upstream = draw_upstream(rng, assumed.upstream_variance)
     sent = qpsk_modulate(rng.integers(2, size=(num_symbols, 2 * NUM_INPUTS))).astype(complex)
     noise = complex_normal(rng, num_symbols, NUM_OUTPUTS)
-    noise_variance = _signal_power(setup, channel, upstream) / 10 ** (setup.snr_db / 10)
+    noise_variance = _signal_power(assumed, channel, upstream) / 10 ** (assumed.snr_db / 10)
     sources = sent[:, -NUM_SOURCES:]
-    if setup.regressors != "independent":
+    if assumed.regressors != "independent":
         relay_noise = np.sqrt(noise_variance) * complex_normal(rng, num_symbols, 2 * GROUP_SIZE)
         sent = sources @ upstream.from_sources.T + relay_noise @ upstream.from_noise.T
     clean = sent @ channel.T if moving is None else np.einsum("nij,nj->ni", channel, sent)
-    if setup.regressors == "rebuilt":
+    if assumed.regressors == "rebuilt":
         sent = sources @ upstream.from_sources.T
     return Packet(channel, sent, clean + np.sqrt(noise_variance) * noise, noise_variance, upstream)
 
 
-def _signal_power(setup: Setup, channel: Array, upstream: Upstream) -> float:
+def _signal_power(assumed: Assumptions, channel: Array, upstream: Upstream) -> float:
     """The power on one output that the SNR refers to."""
-    if setup.noise == "transmit":
+    if assumed.noise == "transmit":
         return 1.0
-    forwarded = setup.regressors != "independent"
-    if setup.noise == "per packet":
+    forwarded = assumed.regressors != "independent"
+    if assumed.noise == "per packet":
         paths = channel @ upstream.from_sources if forwarded else channel
         return float(np.mean(np.sum(abs(paths) ** 2, axis=-1)))
-    first = NUM_SOURCES * setup.upstream_variance if forwarded else 1.0
-    second = GROUP_SIZE * setup.upstream_variance * first if forwarded else 1.0
+    first = NUM_SOURCES * assumed.upstream_variance if forwarded else 1.0
+    second = GROUP_SIZE * assumed.upstream_variance * first if forwarded else 1.0
     powers = np.repeat([second, first, 1.0], [GROUP_SIZE, GROUP_SIZE, NUM_SOURCES])
-    return setup.link_variance * float(np.mean(LINKS @ powers))
+    return assumed.link_variance * float(np.mean(LINKS @ powers))

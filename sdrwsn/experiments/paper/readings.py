@@ -15,7 +15,7 @@ from sdrwsn.experiments.paper.contenders import (
     Curves,
     settled_stops,
 )
-from sdrwsn.experiments.paper.model import NUM_TRAINING, Setup
+from sdrwsn.experiments.paper.model import NUM_TRAINING, Assumptions
 from sdrwsn.experiments.paper.results import Check, Claim, Section, Table
 from sdrwsn.experiments.paper.workers import Workers
 
@@ -31,38 +31,44 @@ _FITTED, _FITTED_RATE = (
 
 class Reading(NamedTuple):
     name: str
-    setup: Setup
+    assumed: Assumptions
     refit: bool = False
     """Whether the link variance is fitted anew, to the paper's update rate for BEACON at 0.6."""
     slows_rls: bool = False
 
 
 _READINGS = (
-    Reading("As in the figures", Setup()),
-    Reading("Link variance fitted to this run", Setup(), refit=True),
-    Reading("Unit links, noise variance 0.1", Setup(link_variance=1, noise="transmit")),
-    Reading("Noise 5 dB weaker", Setup(snr_db=15)),
-    Reading("One noise variance for all packets", Setup(noise="average"), refit=True),
-    Reading("Rate over the data symbols only", Setup(rate_from_symbol=NUM_TRAINING), refit=True),
-    Reading("Bound on the squared norm", Setup(bound_on_square=True), refit=True),
-    Reading("Eq. 38 with the spectral norm", Setup(norm="spectral")),
-    Reading("Eq. 38 with the power per output", Setup(norm="per output")),
-    Reading("Varying bound starts at 0", Setup(initial_bound=0)),
-    Reading("Varying bound starts at 2", Setup(initial_bound=2)),
-    Reading("Regressors as forwarded, with noise", Setup(regressors="forwarded"), refit=True),
+    Reading("As in the figures", Assumptions()),
+    Reading("Link variance fitted to this run", Assumptions(), refit=True),
+    Reading("Unit links, noise variance 0.1", Assumptions(link_variance=1, noise="transmit")),
+    Reading("Noise 5 dB weaker", Assumptions(snr_db=15)),
+    Reading("One noise variance for all packets", Assumptions(noise="average"), refit=True),
     Reading(
-        "The same, one noise variance", Setup(regressors="forwarded", noise="average"), refit=True
+        "Rate over the data symbols only", Assumptions(rate_from_symbol=NUM_TRAINING), refit=True
+    ),
+    Reading("Bound on the squared norm", Assumptions(bound_on_square=True), refit=True),
+    Reading("Eq. 38 with the spectral norm", Assumptions(norm="spectral")),
+    Reading("Eq. 38 with the power per output", Assumptions(norm="per output")),
+    Reading("Varying bound starts at 0", Assumptions(initial_bound=0)),
+    Reading("Varying bound starts at 2", Assumptions(initial_bound=2)),
+    Reading("Regressors as forwarded, with noise", Assumptions(regressors="forwarded"), refit=True),
+    Reading(
+        "The same, one noise variance",
+        Assumptions(regressors="forwarded", noise="average"),
+        refit=True,
     ),
     Reading(
         "The same, unit links into the relays",
-        Setup(regressors="forwarded", noise="average", upstream_variance=1),
+        Assumptions(regressors="forwarded", noise="average", upstream_variance=1),
         refit=True,
     ),
-    Reading("Regressors rebuilt from the sources", Setup(regressors="rebuilt"), refit=True),
-    Reading("RLS from P = I, as BEACON", Setup(rls_regularisation=1)),
-    Reading("RLS from P = I / 100", Setup(rls_regularisation=100), slows_rls=True),
-    Reading("RLS from P = I / 10,000", Setup(rls_regularisation=1e4), slows_rls=True),
-    Reading("RLS stops after the training", Setup(rls_stops_after_training=True), slows_rls=True),
+    Reading("Regressors rebuilt from the sources", Assumptions(regressors="rebuilt"), refit=True),
+    Reading("RLS from P = I, as BEACON", Assumptions(rls_regularisation=1)),
+    Reading("RLS from P = I / 100", Assumptions(rls_regularisation=100), slows_rls=True),
+    Reading("RLS from P = I / 10,000", Assumptions(rls_regularisation=1e4), slows_rls=True),
+    Reading(
+        "RLS stops after the training", Assumptions(rls_stops_after_training=True), slows_rls=True
+    ),
 )
 _CLAIM_COLUMNS = (
     "BEACON rate at 0.6",
@@ -79,10 +85,10 @@ def other_readings(workers: Workers) -> Section:
     rows: list[tuple[str | float | Check, ...]] = []
     outcomes = {}
     for reading in _READINGS:
-        setup = fit_scale(workers, reading.setup) if reading.refit else reading.setup
-        outcomes[reading], rls_db = _judge(workers, setup)
+        assumed = fit_scale(workers, reading.assumed) if reading.refit else reading.assumed
+        outcomes[reading], rls_db = _judge(workers, assumed)
         checks = [entry.checks[0] for entry in outcomes[reading]]
-        rows.append((reading.name, setup.link_variance, *checks, rls_db))
+        rows.append((reading.name, assumed.link_variance, *checks, rls_db))
     columns = ("reading", "link variance", *_CLAIM_COLUMNS, "RLS's final MSE, dB")
     return Section(
         "Other readings of the paper",
@@ -98,11 +104,11 @@ def other_readings(workers: Workers) -> Section:
     )
 
 
-def fit_scale(workers: Workers, setup: Setup) -> Setup:
+def fit_scale(workers: Workers, assumed: Assumptions) -> Assumptions:
     """Bisects on the link variance: with the SNR held, a stronger channel means more updates."""
     low, high = _VARIANCE_RANGE
     for _ in range(_FITTING_HALVINGS):
-        middle = replace(setup, link_variance=float(np.sqrt(low * high)))
+        middle = replace(assumed, link_variance=float(np.sqrt(low * high)))
         stops = [NUM_SYMBOLS[_FITTED.family]]
         curves = Curves.in_block_fading(workers, _NUM_FITTING_PACKETS, middle, [_FITTED], stops)
         if curves.rate(_FITTED).value < _FITTED_RATE:
@@ -112,11 +118,15 @@ def fit_scale(workers: Workers, setup: Setup) -> Setup:
     return middle
 
 
-def _judge(workers: Workers, setup: Setup) -> tuple[list[Claim], float]:
+def _judge(workers: Workers, assumed: Assumptions) -> tuple[list[Claim], float]:
     """The claims of `_CLAIM_COLUMNS`, and the final error of RLS in dB."""
     sm_nlms, beacon = (
         Curves.in_block_fading(
-            workers, _NUM_PACKETS, setup, line_up, settled_stops(NUM_SYMBOLS[line_up[0].family])
+            workers,
+            _NUM_PACKETS,
+            assumed,
+            line_up,
+            settled_stops(NUM_SYMBOLS[line_up[0].family]),
         )
         for line_up in ((*convergence.SM_NLMS_BOUNDS, SM_NLMS_VARYING), (*PAPER_BEACONS, PAPER_RLS))
     )

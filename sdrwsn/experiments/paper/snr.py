@@ -14,7 +14,7 @@ from sdrwsn.experiments.paper.contenders import (
     Curves,
     settled_stops,
 )
-from sdrwsn.experiments.paper.model import Setup
+from sdrwsn.experiments.paper.model import Assumptions
 from sdrwsn.experiments.paper.results import (
     SIMILAR_DB,
     Chart,
@@ -41,7 +41,7 @@ def against_snr(workers: Workers) -> Section:
     stops = settled_stops(NUM_SYMBOLS["BEACON"])
     from_zero = [
         Curves.in_block_fading(
-            workers, _NUM_PACKETS, Setup(snr_db=snr, initial_bound=0), [BEACON_VARYING], stops
+            workers, _NUM_PACKETS, Assumptions(snr_db=snr, initial_bound=0), [BEACON_VARYING], stops
         ).final_db(BEACON_VARYING)
         for snr in _SNRS_DB
     ]
@@ -60,7 +60,7 @@ def against_snr(workers: Workers) -> Section:
 def _sweep(workers: Workers, line_up: Sequence[Contender]) -> tuple[_BySnr, list[Series]]:
     stops = settled_stops(NUM_SYMBOLS[line_up[0].family])
     by_snr = {
-        snr: Curves.in_block_fading(workers, _NUM_PACKETS, Setup(snr_db=snr), line_up, stops)
+        snr: Curves.in_block_fading(workers, _NUM_PACKETS, Assumptions(snr_db=snr), line_up, stops)
         for snr in _SNRS_DB
     }
     series = [

@@ -11,13 +11,13 @@ from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.emulator.truth import Truth
 from sdrwsn.experiments.sweep.batch import Counts
 from sdrwsn.experiments.sweep.symbol_air import SymbolAir
-from sdrwsn.network.running import run
-from sdrwsn.network.scoring import SourceScore
+from sdrwsn.network.run import run
 from sdrwsn.nodes.destination import Detector
 from sdrwsn.nodes.payload import Payload, open_payloads
 from sdrwsn.phy.framing import air_bits
 from sdrwsn.phy.packet import Packet, build_field
 from sdrwsn.phy.qpsk import qpsk_modulate
+from sdrwsn.scoring.source_score import SourceScore
 from sdrwsn.stream.block import Chain
 from sdrwsn.stream.chunk import Chunk
 

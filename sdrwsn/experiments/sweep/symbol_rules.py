@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from sdrwsn._errors import InputError
 from sdrwsn.config.flowgraph import Derived, Flowgraph
-from sdrwsn.config.radios import RadioSpec
+from sdrwsn.config.radio_spec import RadioSpec
 from sdrwsn.config.schema import NodeRadio, Tables
 from sdrwsn.experiments.sweep.grid import Grid
 

@@ -8,13 +8,13 @@ from collections import deque
 import numpy as np
 
 from sdrwsn.blocks.records import Record, payload_of
-from sdrwsn.network.ledger import Ledger
-from sdrwsn.network.result import SourceResult
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.phy.framing import air_bits
 from sdrwsn.phy.layout import Layout
 from sdrwsn.phy.packet import Packet, build_field
 from sdrwsn.phy.qpsk import qpsk_modulate
+from sdrwsn.scoring.ledger import Ledger
+from sdrwsn.scoring.result import SourceResult
 
 _FIRST_FRAME_SEARCH = 64
 _SCORED_KEPT = 4096

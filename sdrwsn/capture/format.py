@@ -17,7 +17,7 @@ from sdrwsn.iq.sigmf_fields import EXPECTED_KEY, RUN_KEY
 from sdrwsn.nodes.payload import DEFAULT_FRAMES, MAX_FRAMES, FilePayload, open_payloads
 
 if TYPE_CHECKING:
-    from sdrwsn.network.result import Result
+    from sdrwsn.scoring.result import Result
 
 CAPTURE_VERSION = 1
 VERSION_KEY, NODE_KEY = "sdrwsn:capture_version", "sdrwsn:node"

@@ -12,24 +12,24 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from sdrwsn._errors import InputError
+from sdrwsn.capture.format import run_facts
+from sdrwsn.capture.recording import plan_recording, prepare_folder
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.trace import load_trace
-from sdrwsn.network.capture import run_facts
-from sdrwsn.network.detecting import run_detector
+from sdrwsn.monitoring.monitor import Monitor, Watcher, check_metrics_path, fresh_metrics
 from sdrwsn.network.job import DETECTOR, MONITOR, Job, grace_seconds
-from sdrwsn.network.monitor import Monitor, Watcher, check_metrics_path, fresh_metrics
 from sdrwsn.network.parts import run_part
 from sdrwsn.network.processes import run_part_in_process
-from sdrwsn.network.reception import Progress, Reception
-from sdrwsn.network.recording import plan_recording, prepare_folder
-from sdrwsn.network.result import Result
+from sdrwsn.network.receiving import run_receiver
 from sdrwsn.nodes.base import NodeResult
 from sdrwsn.nodes.destination import warm_up
+from sdrwsn.nodes.devices import check_radios, choose_epoch
 from sdrwsn.nodes.payload import open_payloads
-from sdrwsn.nodes.radios import check_radios, choose_epoch
 from sdrwsn.radio.profiles import EMULATOR
+from sdrwsn.scoring.reception import Progress, Reception
+from sdrwsn.scoring.result import Result
 from sdrwsn.stream.tasks import Turns, run_tasks
 
 _MAX_IPC_FOLDER_BYTES = 60
@@ -108,7 +108,7 @@ def run(
             stack.enter_context(monitor.running())
         remote = derived.topology.antennas[0] in parts
         detector = partial(
-            run_detector, derived, job, reception, remote_antennas=remote, progress=progress
+            run_receiver, derived, job, reception, remote_antennas=remote, progress=progress
         )
         return _run_parts(derived, job, parts, detector, processes)
 

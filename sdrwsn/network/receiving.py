@@ -7,18 +7,18 @@ from functools import partial
 import msgspec
 
 from sdrwsn.blocks.taps import Tap
+from sdrwsn.capture.format import Expected
+from sdrwsn.capture.recording import annotate_packets, open_recording
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.iq.sigmf_fields import EXPECTED_KEY
-from sdrwsn.network.capture import Expected
 from sdrwsn.network.job import DETECTOR, Job
-from sdrwsn.network.reception import Progress, Reception
-from sdrwsn.network.recording import annotate_packets, open_recording
-from sdrwsn.network.result import Result
 from sdrwsn.nodes.destination import max_slip_samples
-from sdrwsn.nodes.radios import open_radio
+from sdrwsn.nodes.devices import open_radio
 from sdrwsn.radio.base import Radio
 from sdrwsn.radio.remote import RemoteAntennas
+from sdrwsn.scoring.reception import Progress, Reception
+from sdrwsn.scoring.result import Result
 from sdrwsn.stream.aligner import Aligner
 from sdrwsn.stream.block import Block, Source
 from sdrwsn.stream.graph import pump
@@ -26,7 +26,7 @@ from sdrwsn.stream.graph import pump
 _MAX_LAG_SECONDS = 0.5
 
 
-def run_detector(
+def run_receiver(
     derived: Derived,
     job: Job,
     reception: Reception,

@@ -12,6 +12,18 @@ import numpy as np
 
 from sdrwsn._errors import InputError, RunError
 from sdrwsn.blocks.iq_file import Recorder
+from sdrwsn.capture.format import (
+    CAPTURE_VERSION,
+    FLOWGRAPH_KEY,
+    INPUT_COPY,
+    INPUTS_KEY,
+    NAME_KEY,
+    NODE_KEY,
+    TRACE_NAME,
+    VERSION_KEY,
+    RunFacts,
+    sha256_of,
+)
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.keys import suggestion
 from sdrwsn.config.topology import DESTINATION, selects
@@ -19,7 +31,6 @@ from sdrwsn.emulator.trace import load_trace
 from sdrwsn.iq.datatypes import parse_datatype
 from sdrwsn.iq.sigmf_fields import RUN_KEY
 from sdrwsn.iq.sigmf_writer import SigmfWriter
-from sdrwsn.network import capture
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.chunk import Chunk
 
@@ -88,15 +99,15 @@ def prepare_folder(derived: Derived, plan: RecordingPlan) -> None:
         ):
             if name and not (folder / name).exists():
                 shutil.copyfile(original, folder / name)
-        if trace is not None and not (folder / capture.TRACE_NAME).exists():
-            np.save(folder / capture.TRACE_NAME, trace)
+        if trace is not None and not (folder / TRACE_NAME).exists():
+            np.save(folder / TRACE_NAME, trace)
     except OSError as error:
         raise RunError(f"cannot write into {folder}: {error.strerror or error}") from None
 
 
 @contextmanager
 def open_recording(
-    derived: Derived, plan: RecordingPlan | None, node: str, run: capture.RunFacts
+    derived: Derived, plan: RecordingPlan | None, node: str, run: RunFacts
 ) -> Iterator[Recorder | None]:
     """The recorder for what `node` receives, if that is to be recorded."""
     if plan is None or node not in plan.nodes:
@@ -105,26 +116,22 @@ def open_recording(
     flowgraph = derived.flowgraph
     document = flowgraph.to_dict()
     document["payload"]["files"] = _sent_names(derived)
-    document["channel"]["trace"] = (
-        capture.TRACE_NAME if flowgraph.channel.fading == "trace" else None
-    )
+    document["channel"]["trace"] = TRACE_NAME if flowgraph.channel.fading == "trace" else None
     # What "auto" came to, so that a change in a preset cannot move the frames of an old capture.
     document["frame"] |= {"guard": flowgraph.layout.guard, "pilots": flowgraph.layout.pilots}
     origin = "Emulated" if run.emulated else "Off the air"
     fields = {
         "core:description": f"{origin}: what {node} received in the network {flowgraph.name}",
         "core:hw": "sdrwsn channel emulator" if run.emulated else derived.radio_of(node).device,
-        capture.VERSION_KEY: capture.CAPTURE_VERSION,
-        capture.NODE_KEY: node,
-        capture.NAME_KEY: flowgraph.name,
-        capture.FLOWGRAPH_KEY: document,
+        VERSION_KEY: CAPTURE_VERSION,
+        NODE_KEY: node,
+        NAME_KEY: flowgraph.name,
+        FLOWGRAPH_KEY: document,
     }
     if node == DESTINATION:
         fields[RUN_KEY] = msgspec.to_builtins(run)
         copies = filter(None, [*document["payload"]["files"], document["channel"]["trace"]])
-        fields[capture.INPUTS_KEY] = {
-            name: capture.sha256_of(Path(plan.folder, name)) for name in copies
-        }
+        fields[INPUTS_KEY] = {name: sha256_of(Path(plan.folder, name)) for name in copies}
     with SigmfWriter(
         Path(plan.folder) / node,
         sample_rate=flowgraph.radio.sample_rate_hz,
@@ -151,9 +158,7 @@ def _sent_names(derived: Derived) -> list[str]:
     names = []
     for number, file in enumerate(derived.flowgraph.payload.files, start=1):
         name = f"sent-source-{number}{Path(file).suffix}"
-        names.append(
-            file and (name if capture.INPUT_COPY.fullmatch(name) else f"sent-source-{number}.bin")
-        )
+        names.append(file and (name if INPUT_COPY.fullmatch(name) else f"sent-source-{number}.bin"))
     return names
 
 
@@ -162,7 +167,7 @@ def _old_files(derived: Derived, plan: RecordingPlan) -> list[Path]:
     flowgraph = derived.flowgraph
     inputs = dict(zip(flowgraph.payload.files, _sent_names(derived), strict=True))
     if flowgraph.channel.fading == "trace":
-        inputs[flowgraph.channel.trace or ""] = capture.TRACE_NAME
+        inputs[flowgraph.channel.trace or ""] = TRACE_NAME
     names = {Path(path).resolve(): name for path, name in inputs.items() if path}
     old = []
     for path in sorted(Path(plan.folder).glob("*")):
@@ -177,12 +182,12 @@ def _is_replaced(derived: Derived, plan: RecordingPlan, path: Path) -> bool:
     if _RECORDING_FILE.fullmatch(path.name):
         return path.stem in plan.nodes or (not plan.alone and _is_ours(path))
     # An earlier run's trace may be the user's only copy, so it goes only if its name is needed.
-    if path.name == capture.TRACE_NAME and derived.flowgraph.channel.fading != "trace":
+    if path.name == TRACE_NAME and derived.flowgraph.channel.fading != "trace":
         return False
-    return DESTINATION in plan.nodes and bool(capture.INPUT_COPY.fullmatch(path.name))
+    return DESTINATION in plan.nodes and bool(INPUT_COPY.fullmatch(path.name))
 
 
 def _is_ours(recording: Path) -> bool:
     with suppress(OSError), recording.with_suffix(".sigmf-meta").open("rb") as file:
-        return capture.VERSION_KEY.encode() in file.read(2**20)
+        return VERSION_KEY.encode() in file.read(2**20)
     return False

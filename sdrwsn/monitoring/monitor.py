@@ -15,9 +15,9 @@ import numpy as np
 from sdrwsn._checks import check_writable
 from sdrwsn._errors import InputError
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.network import snapshot
-from sdrwsn.network.health import Health
-from sdrwsn.network.reception import Reception
+from sdrwsn.monitoring import snapshot
+from sdrwsn.monitoring.health import Health
+from sdrwsn.scoring.reception import Reception
 from sdrwsn.stream.peers import Endpoint, Hub, log, notes_in
 from sdrwsn.stream.tasks import POLL_SECONDS
 

@@ -18,12 +18,12 @@ from sdrwsn.blocks.taps import GapCounter, Tap
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.rules import has_exact_truth
 from sdrwsn.emulator.truth import Truth
-from sdrwsn.network.delivery import Account, ReceivedFile
-from sdrwsn.network.history import History
-from sdrwsn.network.result import Interrupted, LinkResult, Result
-from sdrwsn.network.scoring import SourceScore
 from sdrwsn.nodes.destination import Receiver, max_slip_samples, tracker_choice
 from sdrwsn.nodes.payload import Payload
+from sdrwsn.scoring.history import History
+from sdrwsn.scoring.received_file import Account, ReceivedFile
+from sdrwsn.scoring.result import Interrupted, LinkResult, Result
+from sdrwsn.scoring.source_score import SourceScore
 from sdrwsn.stream.block import Block, Chain
 from sdrwsn.stream.chunk import Chunk
 

@@ -8,15 +8,15 @@ import numpy as np
 from sdrwsn._types import Array
 from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import Layout
-from sdrwsn.phy.sync import Correlator, Peak
 from sdrwsn.stream.buffer import SampleBuffer
+from sdrwsn.sync.correlator import Correlator, Peak
 
 _MAX_WORD_SYMBOLS = 256
 _SEARCH_SYMBOLS = 2048
 _GATE_SYMBOLS = 3
 # Noise passes the gate in about one slot in a million.
-_GATE_SURPRISE = 16.0
-_GRID_GAIN = 0.25
+_GATE_LOG_P_VALUE = -16.0
+GRID_GAIN = 0.25
 _SURE_OF_HOP = 20.0
 # Each is one less than a prime, so that the checks fall on every hop in turn.
 _RECHECK_SLOTS, _SOON_SLOTS = 210, 22
@@ -134,8 +134,8 @@ class SlotFinder:
         if self._expected is None or self._searching:
             return self._search(buffer)
         peak = self._measure(self._gate, buffer, self._expected)
-        if peak.surprise > _GATE_SURPRISE:
-            self._expected += _GRID_GAIN * (peak.time - self._expected)
+        if peak.log_p_value < _GATE_LOG_P_VALUE:
+            self._expected += GRID_GAIN * (peak.time - self._expected)
             return self._take(buffer, peak.time, peak)
         return self._take(buffer, self._expected, None)
 
@@ -225,7 +225,7 @@ class SlotFinder:
         if self._layout.num_hops == 1 or (self._knows_hops and not due):
             return
         around = time + self._layout.symbol_offset(0)
-        surprises = [self._measure(word, buffer, around).surprise for word in self._hop_words]
-        self._hop_evidence = 0.8 * self._hop_evidence + np.clip(surprises, 0, 2 * _SURE_OF_HOP)
+        evidence = [-self._measure(word, buffer, around).log_p_value for word in self._hop_words]
+        self._hop_evidence = 0.8 * self._hop_evidence + np.clip(evidence, 0, 2 * _SURE_OF_HOP)
         if not self._hop_evidence.any():
-            self._hop_evidence[int(np.argmax(surprises))] = 1e-3
+            self._hop_evidence[int(np.argmax(evidence))] = 1e-3

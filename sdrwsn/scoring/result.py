@@ -8,7 +8,7 @@ import msgspec
 from sdrwsn.nodes.base import NodeResult
 
 if TYPE_CHECKING:
-    from sdrwsn.network.history import History
+    from sdrwsn.scoring.history import History
 
 RESULT_VERSION = 1
 

@@ -53,7 +53,7 @@ class Dataset:
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileMap:
     """A recording. The channels of its datasets stand side by side; metadata alone has none."""
 
     label: str

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.network.reception import Reception
+from sdrwsn.scoring.reception import Reception
 
 METRICS_VERSION = 1
 _CONSTELLATION_POINTS = 400

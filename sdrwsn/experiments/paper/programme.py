@@ -5,7 +5,7 @@ from collections.abc import Callable
 from sdrwsn._checks import check_count
 from sdrwsn.experiments.cores import MAX_WORKERS, usable_cores
 from sdrwsn.experiments.paper import analysis, ber, complexity, convergence, doppler, readings, snr
-from sdrwsn.experiments.paper.model import Setup
+from sdrwsn.experiments.paper.model import Assumptions
 from sdrwsn.experiments.paper.results import Results, Section
 from sdrwsn.experiments.paper.workers import Workers
 
@@ -20,16 +20,17 @@ _EXPERIMENTS: dict[str, Callable[[Workers], Section]] = {
     "figures 14 to 16": analysis.steady_state,
     "other readings": readings.other_readings,
 }
+_ASSUMED = Assumptions()
 _MODEL = (
     "Two sources, two groups of four relays and three destinations give a block-diagonal 9 x 10 "
-    f"channel. The paper gives no channel scale. Its links have variance {Setup.link_variance} "
+    f"channel. The paper gives no channel scale. Its links have variance {_ASSUMED.link_variance} "
     "here, which was fitted to the paper's update rates for BEACON, so those two rates test one "
-    f"number between them. The SNR is {Setup.snr_db:g} dB unless stated, measured at the "
+    f"number between them. The SNR is {_ASSUMED.snr_db:g} dB unless stated, measured at the "
     "destination for each packet. Except in figure 13, all ten inputs are independent QPSK, as the "
     "paper's analysis assumes, and are known to the estimator throughout. The MSE is the squared "
     "error of the channel matrix over its squared norm, and the final MSE is its mean over a "
-    f"packet's last tenth. Varying bounds start at {Setup.initial_bound} and use the Frobenius "
-    f"norm. RLS starts from P = {1 / Setup.rls_regularisation:g} I."
+    f"packet's last tenth. Varying bounds start at {_ASSUMED.initial_bound} and use the Frobenius "
+    f"norm. RLS starts from P = {1 / _ASSUMED.rls_regularisation:g} I."
 )
 
 

@@ -17,17 +17,17 @@ from sdrwsn.blocks.iq_file import IqFileSource
 from sdrwsn.blocks.resample import Resampler
 from sdrwsn.blocks.shift import FrequencyShift
 from sdrwsn.blocks.taps import Pacer
+from sdrwsn.capture.checking import damage, regressions
+from sdrwsn.capture.format import Capture, read_capture
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.iq.reader import IqFile, open_iq, require_sample_rate
 from sdrwsn.iq.sigmf_fields import META_SUFFIX
-from sdrwsn.network.capture import Capture, read_capture
-from sdrwsn.network.checking import damage, regressions
-from sdrwsn.network.monitor import Monitor, Watcher, check_metrics_path, fresh_metrics
-from sdrwsn.network.reception import Progress, Reception
-from sdrwsn.network.result import Result
+from sdrwsn.monitoring.monitor import Monitor, Watcher, check_metrics_path, fresh_metrics
 from sdrwsn.nodes.payload import Payload, open_payloads
+from sdrwsn.scoring.reception import Progress, Reception
+from sdrwsn.scoring.result import Result
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.graph import pump
 
@@ -55,7 +55,7 @@ def replay(
     """
     check_number("tolerance", tolerance, 0, 1)
     with capture if isinstance(capture, IqFile) else open_capture(Path(capture)) as file:
-        label = file._layout.label
+        label = file._file_map.label
         stored = read_capture(file.metadata.get("global", {}), Path(label).parent, label)
         derived = Derived(_choose_flowgraph(stored, flowgraph, dict(overrides or {}), label))
         adapters = _adapters(file, derived.flowgraph, label)

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import betaincinv
 
 from sdrwsn._types import Array
-from sdrwsn.blocks.slot_finder import SlotFinder
-from sdrwsn.phy import kernels
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.buffer import SampleBuffer
+from sdrwsn.sync import kernels
+from sdrwsn.sync.slot_finder import SlotFinder
 
 _BATCH_SAMPLES = 2**17
 # Well past the finder's own threshold, so that doubtful slots get its full search.

@@ -12,14 +12,14 @@ from sdrwsn._errors import InputError, RunError
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.keys import suggestion
 from sdrwsn.config.topology import DESTINATION
-from sdrwsn.nodes.radios import check_may_transmit, device_settings
+from sdrwsn.nodes.devices import check_may_transmit, device_settings
 from sdrwsn.phy.packet import sequence_bits
 from sdrwsn.phy.qpsk import qpsk_modulate
-from sdrwsn.phy.sync import Correlator, power
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.radio.soapy.binding import TX, load_binding
 from sdrwsn.radio.soapy.radio import SoapyRadio
 from sdrwsn.stream.chunk import Chunk
+from sdrwsn.sync.correlator import Correlator, power
 
 _LISTEN_SECONDS = 0.2
 _LOOPBACK_BURSTS, _LOOPBACK_SYMBOLS = 5, 256

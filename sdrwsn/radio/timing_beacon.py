@@ -7,17 +7,17 @@ import numpy as np
 
 from sdrwsn._draws import draw_uniform
 from sdrwsn._types import Array
-from sdrwsn.phy.clock import NetworkClock
 from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import Layout
 from sdrwsn.phy.polyphase import interpolator, phasor
-from sdrwsn.phy.sync import Correlator, Peak
 from sdrwsn.radio.base import Radio
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.stream.chunk import Chunk
+from sdrwsn.sync.clock import NetworkClock
+from sdrwsn.sync.correlator import Correlator, Peak
 
 _GATE_SYMBOLS = 2
-_GATE_SURPRISE = 12.0
+_GATE_LOG_P_VALUE = -12.0
 _SEARCH_AFTER_MISSES = 8
 # A node that has lost the beacon for this long can no longer be sure of its slot.
 _SILENT_AFTER_MISSES = 200
@@ -155,7 +155,7 @@ class BeaconFollower(Radio):
         start, length = self._correlator.window(round(expected), 1)
         reach = _GATE_SYMBOLS * self._layout.pulse.samples_per_symbol
         peak = self._correlator.measure(self._buffer.read(start, length), expected - start, reach)
-        if peak.surprise < _GATE_SURPRISE or self._buffer.is_damaged(start, length):
+        if peak.log_p_value > _GATE_LOG_P_VALUE or self._buffer.is_damaged(start, length):
             self._misses += 1
         else:
             network = self._layout.slot_start(self._cycle, self._hop) + self._layout.pulse.delay

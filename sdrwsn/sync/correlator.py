@@ -29,13 +29,18 @@ class Peak:
     """Carrier offset in cycles per symbol; for several words, their power-weighted mean."""
     match: float
     """The share of the best antenna's power that the words explain, from 0 to 1."""
-    surprise: float
-    """-ln of the probability that noise alone matches this well at one position."""
+    log_p_value: float
+    """ln of the probability that noise alone matches this well at one position."""
     antenna_times: Array
     """`time`, but an antenna's own where that differs beyond doubt."""
     time_variance: float
     word_offsets: Array
     """Each word's own offset; NaN for one too weak to tell."""
+
+    @property
+    def surprise(self) -> float:
+        """The negative of `log_p_value`."""
+        return -self.log_p_value
 
     def shifted(self, samples: int) -> "Peak":
         """The same peak, for positions counted from `samples` earlier."""
@@ -63,7 +68,7 @@ class Correlator:
         if symbols.ndim != 2 or len(symbols) < 2 * symbols.shape[1] + 4:
             raise InputError(f"words of shape {symbols.shape} are too short to search for")
         check_number("max_cfo", max_cfo, 0, 0.25)
-        self._least_surprise = -math.log(check_number("false_alarm", false_alarm, 1e-30, 0.1))
+        self._log_false_alarm = math.log(check_number("false_alarm", false_alarm, 1e-30, 0.1))
         self._pulse = pulse
         self._words = symbols / np.linalg.norm(symbols, axis=0)
         self._slopes = pulse.slope(self._words)
@@ -103,14 +108,14 @@ class Correlator:
         start, length = self.window(first, count)
         shares = self._sliding_shares(_normalised(padded_slice(samples, start, length)), count)
         # The sliding test loses a little between its bins, so it only proposes.
-        chance = math.exp(-0.8 * self._least_surprise - self._log_trials)
+        chance = math.exp(0.8 * self._log_false_alarm - self._log_trials)
         least_share = 1 - betaincinv(self._length - self._num_words, self._num_words, chance)
         tried = -step
         for position in np.flatnonzero(shares > least_share).tolist():
             if position >= tried + step:
                 tried = position + int(shares[position : position + 2 * step].argmax())
                 peak = self.measure(samples, first + tried, step)
-                if peak.surprise > self._least_surprise:
+                if peak.log_p_value < self._log_false_alarm:
                     return peak
         return None
 
@@ -162,7 +167,7 @@ class Correlator:
             time=start + time + joint,
             cfo=float(word_powers @ offsets / word_powers.sum()),
             match=float(1 - unexplained.min()),
-            surprise=-math.log(chance * len(energy) + _TINY) - self._log_trials,
+            log_p_value=math.log(chance * len(energy) + _TINY) + self._log_trials,
             antenna_times=start + time + np.where(distinct, lateness, joint),
             time_variance=float(1 / weights.sum()),
             word_offsets=np.where(word_snrs.max(axis=1) > _CLEAR_WORD_SNR, offsets, np.nan),

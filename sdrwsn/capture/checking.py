@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 from sdrwsn._errors import InputError
+from sdrwsn.capture.format import Expected
 from sdrwsn.iq.datatypes import parse_datatype
 from sdrwsn.iq.reader import IqFile
 from sdrwsn.iq.sigmf_fields import DATASET_BYTES_KEY, UNFINISHED_KEY
-from sdrwsn.network.capture import Expected
-from sdrwsn.network.result import Result
+from sdrwsn.scoring.result import Result
 
 
 def damage(file: IqFile) -> Iterator[str]:

@@ -1,0 +1,1 @@
+"""Captures: their format, recording them, and checking a replay against them."""

@@ -1,0 +1,1 @@
+"""Watching a running network: heartbeats, health, metrics and snapshots."""

@@ -1,0 +1,1 @@
+"""What a receiver delivered, counted against what was sent."""

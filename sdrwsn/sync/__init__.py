@@ -1,0 +1,1 @@
+"""Synchronisation on arrays: finding words and slots, carriers, and clocks."""

@@ -1,0 +1,137 @@
+"""The compiled following of slots whose place is already known."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sdrwsn._jit import kernel, part
+from sdrwsn._types import Array
+from sdrwsn.phy.kernels import polyphase
+from sdrwsn.sync.slot_finder import GRID_GAIN
+
+_SIGNIFICANT_SIGMAS = 3.0
+
+
+class Grid(NamedTuple):
+    """What `follow_slots` needs to know. Positions are those of the preamble's first symbol."""
+
+    table: Array
+    lead: int
+    slot_samples: int
+    reach_before: float
+    """From a position back to the first sample that its burst's filter weighs."""
+    span: int
+    """How many samples that filter weighs."""
+    step: float
+    centre: float
+    preamble_index: int
+    words: Array
+    """(sources, symbols), each turning at its own offset."""
+    slopes: Array
+    """How they change with lateness."""
+    solver: Array
+    """The words' pseudo-inverse."""
+    most_unexplained: float
+
+
+@kernel
+def follow_slots(
+    grid: Grid,
+    samples: Array,
+    base: int,
+    expected: float,
+    skews: Array,
+    hop: int,
+    symbols: Array,
+    positions: Array,
+) -> tuple[int, float]:
+    """Filter slot after slot where each should be, for as long as each proves to be there.
+
+    `samples` start at time `base`. `skews` is how far each hop has lately been from the grid.
+    Returns how many slots were filled in, and where the grid expects the next.
+    """
+    tolerance = 0.1 * grid.step
+    for index in range(len(symbols)):
+        position = expected + skews[hop]
+        if (
+            position - grid.reach_before - 4 * tolerance < base
+            or position - grid.reach_before + 4 * tolerance + grid.span >= base + len(samples)
+        ):
+            return index, expected
+        _filter_slot(grid, samples, base, position, symbols[index])
+        unexplained, lateness, weights = _check(grid, symbols[index, grid.preamble_index :])
+        joint = 0.0
+        for antenna in range(len(weights)):
+            joint += weights[antenna] * lateness[antenna] / weights.sum()
+        if unexplained > grid.most_unexplained or not abs(joint) < 2 * tolerance:
+            return index, expected
+        # The prediction is an average of many slots, so it yields only to clear evidence.
+        shift = joint if joint**2 * weights.sum() > _SIGNIFICANT_SIGMAS**2 else 0.0
+        if shift:
+            _filter_slot(grid, samples, base, position + shift, symbols[index])
+        for antenna in range(len(weights)):
+            own = lateness[antenna]
+            if (own - joint) ** 2 * weights[antenna] > _SIGNIFICANT_SIGMAS**2 and abs(
+                own
+            ) < 4 * tolerance:
+                both = np.empty_like(symbols[index])
+                _filter_slot(grid, samples, base, position + own, both)
+                for n in range(len(both)):
+                    symbols[index, n, antenna] = both[n, antenna]
+        positions[index] = position + shift
+        expected += grid.slot_samples + GRID_GAIN * (position + joint - expected)
+        skews[hop] += GRID_GAIN * joint
+        hop = (hop + 1) % len(skews)
+    return len(symbols), expected
+
+
+@part
+def _filter_slot(grid: Grid, samples: Array, base: int, position: float, output: Array) -> None:
+    # The fraction comes from the stream's time, so that `base` cannot change the rounding.
+    start = position - grid.reach_before
+    first = math.floor(start) - base
+    polyphase(
+        samples[first : first + grid.span],
+        grid.table,
+        start % 1,
+        grid.step,
+        grid.centre,
+        grid.lead,
+        output,
+    )
+
+
+@part
+def _check(grid: Grid, heard: Array) -> tuple[float, Array, Array]:
+    """The least share of any antenna's power that the words leave unexplained, and each antenna's
+    lateness with its inverse variance.
+    """
+    (num_words, length), antennas = grid.words.shape, heard.shape[1]
+    gains, lateness, weights = (
+        np.empty(num_words, np.complex128),
+        np.empty(antennas),
+        np.empty(antennas),
+    )
+    least = 1.0
+    for antenna in range(antennas):
+        gains[:] = 0
+        for word in range(num_words):
+            for n in range(length):
+                gains[word] += grid.solver[word, n] * heard[n, antenna]
+        energy = left = curvature = pull = 1e-300
+        for n in range(length):
+            value, slope = np.complex128(heard[n, antenna]), 0j
+            energy += value.real**2 + value.imag**2
+            for word in range(num_words):
+                value -= gains[word] * grid.words[word, n]
+                slope += gains[word] * grid.slopes[word, n]
+            left += value.real**2 + value.imag**2
+            curvature += slope.real**2 + slope.imag**2
+            pull += slope.real * value.real + slope.imag * value.imag
+        least = min(least, left / energy)
+        lateness[antenna] = pull / curvature
+        weights[antenna] = (
+            2 * length * curvature / max(left, 1e-6 * energy) if energy > 1e-200 else 1e-30
+        )
+    return least, lateness, weights
