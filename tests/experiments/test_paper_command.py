@@ -11,6 +11,8 @@ import sys
 import psutil
 import pytest
 import typer
+from release.files import paper_files, read_json
+from release.surface import RELEASES, broken, outline, recorded
 from typer.testing import CliRunner
 
 from sdrwsn._errors import InputError
@@ -65,6 +67,12 @@ def test_the_command_writes_every_figure_and_a_report_that_stands_alone(tmp_path
     assert shown == list(verdicts.items())
     assert verdicts["beacon-matches-rls"] == "does not hold"
     assert verdicts["best-bound-falls"] == "holds"
+
+    for release in RELEASES:
+        assert broken(recorded(release, "paper_files"), paper_files(tmp_path)) == []
+        released = read_json(release / "paper.json")
+        assert outline(released) - outline(printed) == set()
+        assert {claim["key"] for claim in released["claims"]} <= verdicts.keys()
 
 
 def test_the_numbers_depend_on_the_seed_and_not_on_the_workers():
