@@ -1,13 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
-OUTER_KERNELS := sdrwsn/detection/kernels/frames.py sdrwsn/detection/kernels/tracking.py
 
 .PHONY: demo test test-testbed lint clean
 
-demo: .venv/.installed $(OUTER_KERNELS)
+demo: .venv/.installed
 	$(BIN)/sdrwsn run three-hop
 
-test: .venv/.dev-installed $(OUTER_KERNELS)
+test: .venv/.dev-installed
 	$(BIN)/pytest -n 2 --dist worksteal -m "not testbed"
 
 # Deploys over SSH to network namespaces, so it needs root.
@@ -35,10 +34,3 @@ $(BIN)/python:
 .venv/.dev-installed: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.installed
-
-# Numba's cache notices changes to a kernel's own file only, and these call kernels in others.
-$(OUTER_KERNELS): $(filter-out $(OUTER_KERNELS),$(wildcard sdrwsn/detection/kernels/*.py)) sdrwsn/estimation/kernels.py
-	touch $(OUTER_KERNELS)
-
-sdrwsn/estimation/kernels.py: sdrwsn/estimation/vectors.py
-	touch $@

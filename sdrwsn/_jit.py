@@ -1,24 +1,35 @@
 """How per-symbol loops are compiled. Importing this loads Numba, which relays do without."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 
+from sdrwsn._kernel_cache import KernelCache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_KEPT = "later runs skip this"
+_NOT_KEPT = (
+    "no cache can be written, so every run will compile until NUMBA_CACHE_DIR names a writable "
+    "folder with free space"
+)
+_caches: dict[object, KernelCache | None] = {}
 
 
 def kernel(function: F) -> F:
     """Compile on first call, and keep the machine code on disk where that is possible."""
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # No writable cache folder, as on a read-only image.
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    _caches[dispatcher] = None
+    # Numba has no public way to replace a cache. Should its private one change, do without.
+    with suppress(Exception):
+        if hasattr(dispatcher._cache, "load_overload"):
+            dispatcher._cache = _caches[dispatcher] = KernelCache(dispatcher.py_func)
+    return cast(F, dispatcher)
 
 
 def part(function: F) -> F:
@@ -33,17 +44,31 @@ def inlined(function: F) -> F:
 
 
 @contextmanager
-def announcing_compilation(announce: Callable[[], object]) -> Iterator[None]:
-    """Call `announce` once, if a kernel is not in the cache."""
-    waiting = [announce]
+def announcing_compilation(tell: Callable[[str], object]) -> Iterator[None]:
+    """If a kernel is not in the cache, `tell` the user so, and whether it will be next time."""
+    told: list[str] = []
+    compiled: list[KernelCache] = []
 
     class Listener(event.Listener):  # type: ignore[misc]
-        def on_start(self, _: object) -> None:
-            while waiting:
-                waiting.pop()()
+        def on_start(self, started: Any) -> None:
+            if (dispatcher := started.data["dispatcher"]) not in _caches:
+                return
+            if cache := _caches[dispatcher]:
+                compiled.append(cache)
+            if not told:
+                told.append(_outlook(cache))
+                tell(f"compiling the kernels; {told[0]}")
 
         def on_end(self, _: object) -> None:
             pass
 
     with event.install_listener("numba:compile", Listener()):
         yield
+    if told == [_KEPT] and any(cache.has_failed for cache in compiled):
+        tell(f"the kernels were not saved after all; {_NOT_KEPT}")
+
+
+def _outlook(cache: KernelCache | None) -> str:
+    if cache is None:
+        return f"every run will compile, as Numba {numba.__version__} cannot cache this install"
+    return _KEPT if cache.can_save() else _NOT_KEPT

@@ -28,7 +28,7 @@ def paper(
         from sdrwsn.report.paper.page import tally
 
         check_folder(out, overwrite=force)
-        with announcing_compilation(lambda: tell("compiling the kernels; later runs skip this")):
+        with announcing_compilation(tell):
             results = run_paper(seed=seed, quick=quick, num_workers=workers, announce=tell)
         tell("drawing the figures")
         write_folder(results, out, overwrite=force)

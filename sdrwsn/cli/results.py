@@ -105,7 +105,7 @@ def progress_bar() -> Iterator[Callable[["Progress"], None]]:
             refresh_per_second=4,
             disable=not console.is_terminal,
         ) as bar,
-        announcing_compilation(lambda: tell("compiling the kernels; later runs skip this")),
+        announcing_compilation(tell),
     ):
         task = bar.add_task("starting", total=1.0)
         yield lambda now: bar.update(
