@@ -8,6 +8,7 @@ import tarfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, cast
@@ -43,7 +44,9 @@ class Archive(Folder):
                 if opener:
                     name = posixpath.normpath(name)
                     label = f"{path}:{name}"
-                    self._files[name] = StoredFile(label, size_bytes, opener, whole.on_disk)
+                    self._files[name] = replace(
+                        whole, label=label, size_bytes=size_bytes, open=opener
+                    )
 
     def names(self) -> list[str]:
         return sorted(self._files)
@@ -74,18 +77,19 @@ def _too_many_members(label: str) -> InputError:
     )
 
 
-def _zip_members(whole: StoredFile) -> Iterator[_Member]:
-    def open_member(member: zipfile.ZipInfo) -> IO[bytes]:
-        # zipfile has no bounded-memory reader for the other methods.
-        streams = member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-        if member.flag_bits & 0x61 or not streams:
-            raise InputError(
-                f"{whole.label}: {member.filename} is encrypted or compressed by a method other "
-                "than deflate; unpack the archive first"
-            )
-        with zipfile.ZipFile(whole.on_disk) as archive:
-            return archive.open(member)  # It keeps the file open for itself.
+def _open_zip_member(whole: StoredFile, member: zipfile.ZipInfo) -> IO[bytes]:
+    # zipfile has no bounded-memory reader for the other methods.
+    streams = member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+    if member.flag_bits & 0x61 or not streams:
+        raise InputError(
+            f"{whole.label}: {member.filename} is encrypted or compressed by a method other "
+            "than deflate; unpack the archive first"
+        )
+    with zipfile.ZipFile(whole.on_disk) as archive:
+        return archive.open(member)  # It keeps the file open for itself.
 
+
+def _zip_members(whole: StoredFile) -> Iterator[_Member]:
     with whole.open() as stream:
         try:
             listing = zipfile.ZipFile(cast(IO[bytes], _ListingStream(stream, whole.label)))
@@ -94,17 +98,17 @@ def _zip_members(whole: StoredFile) -> Iterator[_Member]:
         for member in listing.infolist():
             is_link = (member.external_attr >> 28) == 0o12
             is_file = not is_link and not member.filename.endswith("/")
-            opener = partial(open_member, member) if is_file else None
+            opener = partial(_open_zip_member, whole, member) if is_file else None
             yield member.filename, member.file_size, opener
+
+
+def _open_tar_member(open_tar: _Opener, start_byte: int, size_bytes: int) -> IO[bytes]:
+    # Each member has its own decompressor, so the streams of a collection never rewind.
+    return io.BufferedReader(Window(open_tar(), start_byte, size_bytes, owns=True))
 
 
 def _tar_members(whole: StoredFile) -> Iterator[_Member]:
     open_tar = _decompressing(whole)
-
-    def open_member(start_byte: int, size_bytes: int) -> IO[bytes]:
-        # Each member has its own decompressor, so the streams of a collection never rewind.
-        return io.BufferedReader(Window(open_tar(), start_byte, size_bytes, owns=True))
-
     members: list[tarfile.TarInfo] = []
     end_byte = None
     with open_tar() as stream:
@@ -128,8 +132,8 @@ def _tar_members(whole: StoredFile) -> Iterator[_Member]:
             size_bytes = max(0, min(size_bytes, end_byte - member.offset_data))
         if member.issparse():
             raise InputError(f"{whole.label}: {member.name} is sparse; unpack the archive first")
-        opener = partial(open_member, member.offset_data, size_bytes) if member.isreg() else None
-        yield member.name, size_bytes, opener
+        opener = partial(_open_tar_member, open_tar, member.offset_data, size_bytes)
+        yield member.name, size_bytes, opener if member.isreg() else None
 
 
 def _decompressing(whole: StoredFile) -> _Opener:

@@ -25,6 +25,9 @@ _PIECE_BYTES = 1 << 20
 class IqFile:
     """An open recording, as `open_iq` returns it.
 
+    It can be pickled and copied. A copy holds no samples: it opens the same files by their absolute
+    paths, and reading it raises InputError if they had by then gone or changed size.
+
     Attributes:
         sample_rate: Samples per second, or None if unknown.
         frequency: The centre frequency in Hz at the start, or None if unknown.
@@ -46,9 +49,8 @@ class IqFile:
         self.segments: tuple[Segment, ...] = file_map.segments
         self.metadata: dict[str, Any] = file_map.metadata
         self._file_map = file_map
-        with ExitStack() as stack, reading(file_map.label):
-            self._streams = [stack.enter_context(data.file.open()) for data in file_map.datasets]
-            self._closer = weakref.finalize(self, stack.pop_all().close)
+        self._why_unreadable: str | None = None
+        self._open()
 
     def read(self, count: int | None = None, start: int = 0) -> Array:
         """`count` samples from `start` on, as complex64 of shape (samples, channels).
@@ -84,7 +86,23 @@ class IqFile:
                 )
 
     def close(self) -> None:
+        self._why_unreadable = f"{self._file_map.label}: has been closed; open it again"
         self._closer()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: item for key, item in vars(self).items() if key not in ("_streams", "_closer")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _streams=[], _closer=lambda: None)
+        if self._why_unreadable:
+            return
+        try:
+            for dataset in self._file_map.datasets:
+                dataset.file.check_size()
+            self._open()
+        except InputError as error:
+            # Raised from here, it would hang a process pool and never reach the caller.
+            self._why_unreadable = str(error)
 
     def __enter__(self) -> Self:
         return self
@@ -96,9 +114,15 @@ class IqFile:
         shape = f"{self.samples} x {self.channels} {self.datatype}"
         return f"<IqFile {self._file_map.label!r}: {shape}, sample_rate={self.sample_rate}>"
 
+    def _open(self) -> None:
+        datasets = self._file_map.datasets
+        with ExitStack() as stack, reading(self._file_map.label):
+            self._streams = [stack.enter_context(dataset.file.open()) for dataset in datasets]
+            self._closer = weakref.finalize(self, stack.pop_all().close)
+
     def _check_readable(self) -> None:
-        if not self._closer.alive:
-            raise InputError(f"{self._file_map.label}: has been closed; open it again")
+        if self._why_unreadable:
+            raise InputError(self._why_unreadable)
         if not self._file_map.datasets:
             raise InputError(f"{self._file_map.label}: is metadata only; put its dataset beside it")
 

@@ -13,8 +13,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from sdrwsn._errors import InputError, InputWarning
 
@@ -38,12 +39,16 @@ def reading(label: object) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class StoredFile:
-    """A file on disk or in an archive. `on_disk` is the file itself or that archive."""
+    """A file on disk or in an archive. `on_disk` is the file itself or that archive.
+
+    It is pickled with an `IqFile`, so `open` must not be a closure.
+    """
 
     label: str
     size_bytes: int
     open: Callable[[], IO[bytes]]
     on_disk: Path
+    disk_bytes: int
 
     @classmethod
     def at(cls, path: Path) -> "StoredFile":
@@ -52,7 +57,17 @@ class StoredFile:
         if not stat.S_ISREG(status.st_mode):
             raise InputError(f"{path}: is not a regular file; save the samples to one first")
         absolute = path.absolute()
-        return cls(str(path), status.st_size, lambda: absolute.open("rb"), absolute)
+        opener = cast(Callable[[], IO[bytes]], partial(Path.open, absolute, "rb"))
+        return cls(str(path), status.st_size, opener, absolute, status.st_size)
+
+    def check_size(self) -> None:
+        """Where its samples lie is known only for the file as it was."""
+        now = StoredFile.at(self.on_disk).size_bytes
+        if now != self.disk_bytes:
+            raise InputError(
+                f"{self.on_disk}: has changed from {self.disk_bytes} to {now} bytes since it was "
+                "opened; open it again"
+            )
 
     def head(self, count: int) -> bytes:
         with reading(self.label), self.open() as stream:
