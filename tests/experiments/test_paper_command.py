@@ -136,7 +136,7 @@ def test_no_worker_outlives_the_command(ending, status):
             while len(workers) < 2:
                 with pytest.raises(psutil.TimeoutExpired):
                     command.wait(0.05)
-                workers = [p for p in command.children() if "spawn_main" in " ".join(p.cmdline())]
+                workers = [p for p in command.children() if p.cmdline()[-1:] == ["worker"]]
             if ending == "ctrl-c":
                 os.killpg(command.pid, signal.SIGINT)
             else:

@@ -2,21 +2,24 @@
 
 import contextlib
 import json
+import pickle
 import random
 import signal
 import socket
 import subprocess
 import sys
 import time
+from unittest.mock import Mock
 
 import psutil
 import pytest
 
 import sdrwsn
-from sdrwsn.experiments.sweep import batch, cluster, levels
+from sdrwsn.experiments.sweep import cluster, levels
 from sdrwsn.experiments.sweep.driver import sweep
 from sdrwsn.experiments.sweep.plan import make_plan
 from sdrwsn.experiments.sweep.schedule import Schedule
+from sdrwsn.experiments.sweep.workers import carry_out
 
 VARY = {"channel.snr_db": [0, 12], "receiver.estimator": ["beacon", "ls"]}
 OPTIONS = {"level": "symbol", "frames": 75, "batch_frames": 2, "precision": 0.16, "seed": 4}
@@ -78,7 +81,7 @@ def test_many_workers_answering_in_any_order(alone):
     while not schedule.finished:
         running += iter(schedule.take, None)
         chosen = running.pop(rng.randrange(len(running)))
-        schedule.add(chosen, batch.carry_out(schedule.orders(chosen)))
+        schedule.add(chosen, carry_out(schedule.orders(chosen)))
     assert schedule.progress.frames > sum(point.frames for point in alone.points)
     assert schedule.results == alone.points
 
@@ -124,15 +127,39 @@ def test_a_local_worker_that_dies_is_reported():
         sweep("direct", {}, workers=2, progress=kill_workers, **OPTIONS)
 
 
-def test_a_failing_batch_is_reported_with_its_point(monkeypatch):
-    monkeypatch.setattr(levels, "count_symbols", lambda *_: 1 / 0)
-    with pytest.raises(sdrwsn.RunError, match=r"channel\.snr_db=0.*ZeroDivisionError"):
-        sweep("direct", VARY, workers=1, **OPTIONS)
+FAILURES = [
+    (ZeroDivisionError("by 0"), sdrwsn.RunError, "ZeroDivisionError: by 0"),
+    (sdrwsn.RunError("one\ntwo"), sdrwsn.RunError, "one\ntwo"),
+    (sdrwsn.InputError("one\ntwo"), sdrwsn.InputError, "one\ntwo"),
+]
 
 
-def test_a_worker_of_another_release_refuses():
-    orders = {"flowgraph": {}, "level": "symbol", "frames": 1, "seed": 0, "release": "0.0.0"}
-    assert "install 0.0.0" in batch.read_answer(batch.answer(json.dumps(orders).encode()))
+@pytest.mark.parametrize(("error", "kind", "text"), FAILURES)
+def test_a_failing_batch_is_reported_with_its_point(monkeypatch, error, kind, text):
+    monkeypatch.setattr(levels, "count_symbols", Mock(side_effect=error))
+    with pytest.raises(kind) as caught:
+        sweep("direct", {"channel.snr_db": [0]}, workers=1, **OPTIONS)
+    assert str(caught.value) == f"the sweep failed in batch 0 at channel.snr_db=0: {text}"
+
+
+@pytest.mark.parametrize(("error", "kind", "text"), FAILURES)
+def test_a_failure_keeps_its_kind_on_the_way_back_from_a_cluster(monkeypatch, error, kind, text):
+    monkeypatch.setattr(cluster, "carry_out", Mock(side_effect=error))
+    failure = cluster.read_answer(cluster.answer(sdrwsn.__version__, pickle.dumps(None)))
+    assert (type(failure), str(failure)) == (kind, text)
+
+
+def test_each_batch_in_this_process_gets_a_flowgraph_of_its_own(monkeypatch):
+    count = Mock(wraps=levels.count_symbols)
+    monkeypatch.setattr(levels, "count_symbols", count)
+    sweep("direct", {}, level="symbol", frames=2, batch_frames=1, workers=1)
+    first, second = (call.args[0] for call in count.call_args_list)
+    assert first == second
+    assert first.receiver is not second.receiver
+
+
+def test_a_worker_of_another_release_refuses_before_it_unpickles():
+    assert "install 0.0.0" in str(cluster.read_answer(cluster.answer("0.0.0", b"no pickle")))
 
 
 @pytest.fixture

@@ -1,27 +1,24 @@
-"""Running one trial on many packets, in processes that end when their parent does."""
+"""Running one trial on many packets."""
 
-import multiprocessing
-import os
-import signal
-import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from functools import cache, partial
+from functools import cache
 from typing import Self, TypeAlias
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from sdrwsn._errors import RunError
+from sdrwsn._processes import ChildEnded, Pool
 from sdrwsn._types import Array
 
 Trial: TypeAlias = Callable[[str], Array]
 """Measures one packet, which it draws from the label that it is given and from nothing else."""
 
+# However small the share, a standard error needs a few packets.
 _MIN_PACKETS = 4
+# Workers idle while the last batch of a trial ends, so a batch is a small part of their work.
 _BATCHES_PER_WORKER = 32
-_MAX_BATCH = 16  # Ctrl-C waits for the batches already handed out.
 
 
 class Workers:
@@ -29,17 +26,13 @@ class Workers:
 
     def __init__(self, seed: int, share: float = 1.0, count: int = 1) -> None:
         self._seed, self._share, self._count = seed, share, count
-        self._pool: ProcessPoolExecutor | None = None
+        self._pool: Pool[int, Array] = Pool(_run_batch, count)
 
     def __enter__(self) -> Self:
-        if self._count > 1:
-            context = multiprocessing.get_context("spawn")
-            self._pool = ProcessPoolExecutor(self._count, context, initializer=_start_worker)
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._pool:
-            self._pool.shutdown(cancel_futures=True)
+        self._pool.close()
 
     def labels(self, num_packets: int) -> list[str]:
         count = max(_MIN_PACKETS, round(num_packets * self._share))
@@ -48,22 +41,25 @@ class Workers:
     def gather(self, trial: Trial, num_packets: int) -> Array:
         """The trial's results, stacked along a new first axis."""
         labels = self.labels(num_packets)
-        if self._pool is None:
+        if self._count == 1:
             return _run_batch(trial, labels)
-        size = min(1 + len(labels) // (_BATCHES_PER_WORKER * self._count), _MAX_BATCH)
-        batches = [labels[at : at + size] for at in range(0, len(labels), size)]
+        size = 1 + len(labels) // (_BATCHES_PER_WORKER * self._count)
+        starts = range(0, len(labels), size)
+        waiting, results = deque(starts), dict[int, Array]()
         try:
-            # Workers start here and inherit the mask, so Ctrl-C reaches the parent alone.
-            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-            try:
-                answers = self._pool.map(partial(_run_batch, trial), batches)
-            finally:
-                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-            return np.concatenate(list(answers))
-        except BrokenProcessPool:
+            while len(results) < len(starts):
+                while waiting and self._pool.have_room():
+                    start = waiting.popleft()
+                    self._pool.submit(start, trial, labels[start : start + size])
+                for start, answer in self._pool.collect():
+                    if isinstance(answer, Exception):
+                        raise answer
+                    results[start] = answer
+        except ChildEnded:
             raise RunError(
                 "a worker process was ended from outside; if memory is short, lower --workers"
             ) from None
+        return np.concatenate([results[start] for start in starts])
 
 
 def _run_batch(trial: Trial, labels: Sequence[str]) -> Array:
@@ -74,13 +70,3 @@ def _run_batch(trial: Trial, labels: Sequence[str]) -> Array:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
-
-
-def _start_worker() -> None:
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-
-
-def _end_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)

@@ -1,13 +1,11 @@
-"""The unit of work: some frames at one point, from a seed of their own. Workers trade in JSON."""
+"""The unit of work: some frames at one point, from a seed of their own."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import msgspec
 
 from sdrwsn._draws import draw_bytes
-from sdrwsn._errors import RunError
-from sdrwsn._version import __version__
-from sdrwsn.config.loading import build
+from sdrwsn.config.flowgraph import Flowgraph
 
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 
@@ -37,35 +35,12 @@ class Counts(msgspec.Struct, frozen=True):
 
 
 class Orders(msgspec.Struct, frozen=True):
-    flowgraph: dict[str, Any]
+    flowgraph: Flowgraph
     level: str
     frames: int
     seed: int
-    release: str
 
 
 def batch_seed(sweep_seed: int, number: int) -> int:
     """The same at every point, which is what gives the points common random draws."""
     return int.from_bytes(draw_bytes(f"{sweep_seed}/batch/{number}", 8), "little") >> 1
-
-
-def answer(orders_json: bytes) -> bytes:
-    """Carry out `Orders`. Gives `Counts`, or a string that says what went wrong."""
-    try:
-        return msgspec.json.encode(carry_out(msgspec.json.decode(orders_json, type=Orders)))
-    except Exception as error:
-        return msgspec.json.encode(f"{type(error).__name__}: {error}")
-
-
-def read_answer(answer_json: bytes) -> Counts | str:
-    return msgspec.json.decode(answer_json, type=Counts | str)
-
-
-def carry_out(orders: Orders) -> Counts:
-    from sdrwsn.experiments.sweep import levels  # Only workers need the compiler.
-
-    if orders.release != __version__:
-        raise RunError(f"a worker has sdrwsn {__version__}; install {orders.release} on it")
-    flowgraph = build(orders.flowgraph, None, "flowgraph", quiet=True)
-    count = levels.count_symbols if orders.level == "symbol" else levels.count_waveform
-    return count(flowgraph, orders.frames, orders.seed)

@@ -1,5 +1,6 @@
 """Counting batches on a Dask cluster, which gives a lost worker's batches to another."""
 
+import pickle
 import queue
 import time
 import warnings
@@ -8,8 +9,10 @@ from typing import Any
 import msgspec
 
 from sdrwsn._errors import InputError, InputWarning, RunError
-from sdrwsn.experiments.sweep.batch import BatchId, Counts, Orders, answer, read_answer
-from sdrwsn.experiments.sweep.workers import Workers
+from sdrwsn._processes import Failure, attempt
+from sdrwsn._version import __version__
+from sdrwsn.experiments.sweep.batch import BatchId, Counts, Orders
+from sdrwsn.experiments.sweep.workers import carry_out
 
 _CONNECT_SECONDS = 10.0
 _CENSUS_SECONDS = 2.0
@@ -17,7 +20,7 @@ _CENSUS_SECONDS = 2.0
 _BATCHES_PER_THREAD = 2
 
 
-class Cluster(Workers):
+class Cluster:
     def __init__(self, address: str) -> None:
         self._address, self._client = address, _connect(address)
         self._running: dict[Any, BatchId] = {}
@@ -32,14 +35,15 @@ class Cluster(Workers):
         return len(self._running) < _BATCHES_PER_THREAD * (self._threads or 1)
 
     def submit(self, batch: BatchId, orders: Orders) -> None:
+        pickled_orders = pickle.dumps(orders)
         try:
-            future = self._client.submit(answer, msgspec.json.encode(orders), pure=False)
+            future = self._client.submit(answer, __version__, pickled_orders, pure=False)
         except Exception as error:
             raise self._lost(error) from error
         self._running[future] = batch
         future.add_done_callback(self._ended.put)
 
-    def collect(self) -> list[tuple[BatchId, Counts | str]]:
+    def collect(self) -> list[tuple[BatchId, Counts | Failure]]:
         try:
             future = self._ended.get(timeout=0.5)
         except queue.Empty:
@@ -72,6 +76,28 @@ class Cluster(Workers):
             f"the cluster at {self._address} failed ({type(error).__name__}: {error}); check that "
             "it is running, with this release of sdrwsn on its scheduler and workers"
         )
+
+
+def answer(release: str, pickled_orders: bytes) -> bytes:
+    """A worker's task. It answers in JSON, which cannot run code on the machine that asked."""
+
+    def count() -> Counts:
+        if release != __version__:  # First, since another release's pickle may not load.
+            raise RunError(f"a worker has sdrwsn {__version__}; install {release} on it")
+        return carry_out(pickle.loads(pickled_orders))
+
+    outcome = attempt(count)
+    if isinstance(outcome, Counts):
+        return msgspec.json.encode(outcome)
+    return msgspec.json.encode((isinstance(outcome, InputError), str(outcome)))
+
+
+def read_answer(answer_json: bytes) -> Counts | Failure:
+    outcome = msgspec.json.decode(answer_json, type=Counts | tuple[bool, str])
+    if isinstance(outcome, Counts):
+        return outcome
+    bad_input, message = outcome
+    return InputError(message) if bad_input else RunError(message)
 
 
 def _connect(address: str) -> Any:

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from sdrwsn._checks import check_count, check_number
-from sdrwsn._errors import InputError, RunError
+from sdrwsn._errors import InputError
+from sdrwsn._processes import Pool
 from sdrwsn.config.loading import FlowgraphLike
 from sdrwsn.experiments.cores import MAX_WORKERS, usable_cores
 from sdrwsn.experiments.sweep.cluster import Cluster
@@ -17,11 +18,7 @@ from sdrwsn.experiments.sweep.outputs import write_tables
 from sdrwsn.experiments.sweep.plan import Plan, describe, make_plan
 from sdrwsn.experiments.sweep.result import SweepResult
 from sdrwsn.experiments.sweep.schedule import Schedule, SweepProgress
-from sdrwsn.experiments.sweep.workers import (
-    ChildProcesses,
-    ThisProcess,
-    Workers,
-)
+from sdrwsn.experiments.sweep.workers import ThisProcess, Workers, carry_out
 from sdrwsn.nodes.payload import MAX_FRAMES
 
 _MAX_BATCH_FRAMES = 10**6
@@ -91,7 +88,7 @@ def _choose_workers(workers: int | None, scheduler: str | None) -> Callable[[], 
     if scheduler is None:
         count = usable_cores() if workers is None else workers
         count = check_count("workers", count, 1, MAX_WORKERS)
-        return lambda: ThisProcess() if count == 1 else ChildProcesses(count)
+        return lambda: ThisProcess() if count == 1 else Pool(carry_out, count)
     if workers is not None:
         raise InputError("--workers counts local processes, and --scheduler uses none; drop one")
     if not isinstance(scheduler, str) or not scheduler.strip():
@@ -110,11 +107,12 @@ def _work(
     while not schedule.finished:
         while pool.have_room() and (batch := schedule.take()):
             pool.submit(batch, schedule.orders(batch))
-        for batch, counts in pool.collect():
-            if isinstance(counts, str):
+        for batch, answer in pool.collect():
+            if isinstance(answer, Exception):
                 where = describe(plan.points[batch.point].settings) or "its only point"
-                raise RunError(f"the sweep failed in batch {batch.number} at {where}: {counts}")
+                message = f"the sweep failed in batch {batch.number} at {where}: {answer}"
+                raise type(answer)(message) from answer.__cause__
             if journal:
-                journal.add(batch, counts)
-            schedule.add(batch, counts)
+                journal.add(batch, answer)
+            schedule.add(batch, answer)
             report(schedule.progress)

@@ -27,8 +27,8 @@ _COHERENCE_DOPPLER_CYCLES = 0.383
 @dataclass(frozen=True)
 class Point:
     settings: dict[str, Any]
-    document: dict[str, Any]
-    """The whole flowgraph, with `settings` applied."""
+    flowgraph: Flowgraph
+    """With `settings` applied."""
     frames_lost_together: int
     """How many frames in a row one unlucky draw can ruin."""
 
@@ -120,9 +120,7 @@ def _check_emulated(derived: Derived) -> None:
         raise InputError("a sweep sends the test pattern, not files; set payload.files = []")
 
 
-def _with_trace_checked(
-    derived: Derived, batch_frames: int, digests: dict[str, str]
-) -> dict[str, Any]:
+def _with_trace_checked(derived: Derived, batch_frames: int, digests: dict[str, str]) -> Flowgraph:
     """The flowgraph as workers get it. Any trace's digest is added to `digests`."""
     flowgraph, channel = derived.flowgraph, derived.flowgraph.channel
     try:
@@ -131,9 +129,8 @@ def _with_trace_checked(
         raise InputError("a path is not Unicode text; rename the file") from None
     rows = load_trace(derived)
     if rows is None or not channel.trace:
-        return document
+        return flowgraph
     path = Path(channel.trace).absolute()
-    document["channel"]["trace"] = str(path)
     if channel.trace not in digests:
         with path.open("rb") as file:
             digests[channel.trace] = hashlib.file_digest(file, "sha256").hexdigest()
@@ -145,7 +142,7 @@ def _with_trace_checked(
             f"{channel.trace}; --batch-frames {needed} covers it"
         )
         warnings.warn(message, InputWarning, stacklevel=2)
-    return document
+    return build(document, {"channel.trace": str(path)}, flowgraph.name, quiet=True)
 
 
 @contextmanager

@@ -7,7 +7,6 @@ the number of workers, nor the order in which they answer, nor an interruption c
 import math
 from typing import NamedTuple
 
-from sdrwsn._version import __version__
 from sdrwsn.experiments.sweep.batch import BatchId, Counts, Orders, batch_seed
 from sdrwsn.experiments.sweep.plan import Plan, value_text
 from sdrwsn.experiments.sweep.result import PointResult, summarise
@@ -87,11 +86,10 @@ class Schedule:
     def orders(self, batch: BatchId) -> Orders:
         plan = self._plan
         return Orders(
-            plan.points[batch.point].document,
+            plan.points[batch.point].flowgraph,
             plan.level,
             self._frames_in(batch.number),
             batch_seed(plan.seed, batch.number),
-            __version__,
         )
 
     def add(self, batch: BatchId, counts: Counts) -> None:
