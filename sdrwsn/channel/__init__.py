@@ -1,1 +1,1 @@
-"""Models of fading, oscillators and front ends."""
+"""Models of fading, relaying, oscillators and front ends."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,13 @@ class Fan:
         return self.fading.gains(times, cycle) * self.path_gains
 
 
+class Links(NamedTuple):
+    """The links that one frame crosses, hop by hop, each of shape (times, listeners, senders)."""
+
+    to_destination: list[Array]
+    to_relays: list[Array]
+
+
 class World:
     """Each draw has its own label, so that changing one key leaves the other draws as they were."""
 
@@ -50,6 +58,21 @@ class World:
         }
         self.oscillators = {name: self._oscillator(name) for name in derived.radios}
 
+    @property
+    def knot_samples(self) -> float:
+        """Every link's gains this far apart may be joined by straight lines."""
+        return min(fan.fading.knot_samples for fans in self.fans.values() for fan in fans.values())
+
+    def links(self, start: int, offsets: Array) -> Links:
+        """For the frame that the sources send at `start`, at `offsets` into each hop's burst."""
+        groups, links = self._derived.topology.hop_names, Links([], [])
+        for hop, senders in enumerate(groups):
+            time = start + hop * self._derived.flowgraph.layout.hop_delay_samples
+            links.to_destination.append(self._between(senders, DESTINATION, time, offsets))
+            if hop + 1 < len(groups):
+                links.to_relays.append(self._between(senders, groups[hop + 1], time, offsets))
+        return links
+
     def label(self, purpose: str, name: str) -> str:
         return f"{self._seed}/{purpose}/{name}"
 
@@ -57,6 +80,19 @@ class World:
         """The name under which the draws for a node's or an antenna's radio are made."""
         shares = not self._derived.flowgraph.network.separate_destinations
         return DESTINATION if shares and name in self._derived.topology.antennas else name
+
+    def _between(self, senders: str, listeners: str, time: int, offsets: Array) -> Array:
+        """A radio that is switched off has links of zero."""
+        groups, radios = self._derived.topology.groups, self._derived.radios
+        cycle, times = time // self._derived.flowgraph.layout.cycle_samples, time + offsets
+        gains = np.zeros((len(times), len(groups[listeners]), len(groups[senders])), complex)
+        for column, name in enumerate(groups[senders]):
+            if cycle not in range(*radios[name].off_cycles):
+                gains[..., column] = self.fans[name][listeners].gains(times, cycle)
+        for row, name in enumerate(groups[listeners]):
+            if cycle in range(*radios[name].off_cycles):
+                gains[:, row] = 0
+        return gains
 
     def _fan(self, sender: Transmitter, group: str) -> Fan:
         channel = self._derived.flowgraph.channel

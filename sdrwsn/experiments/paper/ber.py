@@ -6,6 +6,7 @@ import numpy as np
 
 from sdrwsn._draws import noise_generator
 from sdrwsn._types import Array
+from sdrwsn.channel.relaying import Mixture
 from sdrwsn.detection.linear import LinearDetector, linear_detector
 from sdrwsn.experiments.paper.contenders import (
     BEACON_VARYING,
@@ -21,7 +22,6 @@ from sdrwsn.experiments.paper.model import (
     NUM_TRAINING,
     Assumptions,
     Packet,
-    Upstream,
     complex_normal,
     draw_packet,
 )
@@ -109,11 +109,10 @@ def _measure(workers: Workers, title: str, *, own_training: bool) -> tuple[Panel
     return Panel(series, title), claims
 
 
-def detector_for(channel: Array, upstream: Upstream, noise_variance: float) -> LinearDetector:
+def detector_for(channel: Array, upstream: Mixture, noise_variance: float) -> LinearDetector:
     """The MMSE detector of the sources' symbols, for H_d of shape (..., outputs, inputs)."""
-    forwarded = channel @ upstream.from_noise
-    covariance = noise_variance * (forwarded @ forwarded.conj().mT + np.eye(NUM_OUTPUTS))
-    return linear_detector(channel @ upstream.from_sources, covariance)
+    heard = upstream.through(channel)
+    return linear_detector(heard.from_sources, heard.noise_covariance(noise_variance))
 
 
 def error_rates(label: str, snr_db: float, *, own_training: bool) -> Array:

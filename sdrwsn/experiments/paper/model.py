@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from sdrwsn._draws import noise_generator
 from sdrwsn._types import Array
+from sdrwsn.channel.relaying import Mixture, stack, transmissions
 from sdrwsn.phy.qpsk import qpsk_modulate
 
 NUM_SOURCES, GROUP_SIZE, NUM_DESTINATIONS = 2, 4, 3
@@ -40,33 +41,29 @@ class Assumptions:
     rls_stops_after_training: bool = False
 
 
-class Upstream(NamedTuple):
-    """The transmitters send y = from_sources s + from_noise v, for the relays' noise v."""
-
-    from_sources: Array
-    from_noise: Array
-
-
 class Packet(NamedTuple):
     channel: Array
     """(outputs, inputs), or (symbols, outputs, inputs) if it moves."""
     sent: Array
     received: Array
     noise_variance: float
-    upstream: Upstream
+    upstream: Mixture
+    """y, as the sources and the relays' noise make it."""
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> Array:
     return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
 
 
-def draw_upstream(rng: np.random.Generator, variance: float) -> Upstream:
+def draw_upstream(rng: np.random.Generator, variance: float) -> Mixture:
     """The paper's eqs. 1 and 3, with every relay's gain at 1."""
     first = np.sqrt(variance) * complex_normal(rng, GROUP_SIZE, NUM_SOURCES)
     second = np.sqrt(variance) * complex_normal(rng, GROUP_SIZE, GROUP_SIZE)
-    from_noise = np.eye(NUM_INPUTS, 2 * GROUP_SIZE, dtype=complex)
-    from_noise[:GROUP_SIZE, GROUP_SIZE:] = second
-    return Upstream(np.vstack([second @ first, first, np.eye(NUM_SOURCES)]), from_noise)
+    from_sources, from_noise = stack(transmissions(NUM_SOURCES, [first, second])[::-1])
+    # The noise is in the order of y too, with the second group first.
+    return Mixture(
+        from_sources, np.hstack([from_noise[:, GROUP_SIZE:], from_noise[:, :GROUP_SIZE]])
+    )
 
 
 def draw_packet(
@@ -93,7 +90,7 @@ def draw_packet(
     return Packet(channel, sent, clean + np.sqrt(noise_variance) * noise, noise_variance, upstream)
 
 
-def _signal_power(assumed: Assumptions, channel: Array, upstream: Upstream) -> float:
+def _signal_power(assumed: Assumptions, channel: Array, upstream: Mixture) -> float:
     """The power on one output that the SNR refers to."""
     if assumed.noise == "transmit":
         return 1.0

@@ -1,0 +1,90 @@
+"""Amplify-and-forward relaying, at one sample a symbol.
+
+The sources send x_0 = s, of unit energy. Relay group k hears only the group before it, and the
+destination hears each group in a slot of its own:
+
+    x_k = A_k (F_k x_(k-1) + v_k)        r_k = G_k x_k + w_k
+
+F_k and G_k are links of shape (..., listeners, senders), and the diagonal A_k holds the relays'
+gains. The noises v_k and w_k are white, with variance N. With all r_k stacked, and all v_k,
+
+    r = H s + B v + w,   where B v + w has covariance N (B B^H + I).
+
+Leading axes are the parts of one burst, in time or frequency, over which the links may differ.
+
+>>> sent = transmissions(1, [np.array([[3.0]])], gain=0.5)
+>>> heard = stack([x.through(np.array([[2.0]])) for x in sent])
+>>> heard.from_sources.tolist(), heard.noise_covariance(0.1).tolist()
+([[2.0], [3.0]], [[0.1, 0.0], [0.0, 0.2]])
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from sdrwsn._types import Array
+
+
+class Mixture(NamedTuple):
+    """The signals `from_sources @ s + from_noise @ v`. At the destination, these are H and B."""
+
+    from_sources: Array
+    """(..., signals, sources)."""
+    from_noise: Array
+    """(..., signals, relays), with a column for each relay of every group."""
+
+    def through(self, links: Array) -> "Mixture":
+        return Mixture(links @ self.from_sources, links @ self.from_noise)
+
+    def noise_covariance(self, noise_variance: float) -> Array:
+        """N (B B^H + I): the forwarded noise, and that of the radios which hear these signals."""
+        forwarded = self.from_noise @ self.from_noise.conj().mT
+        return noise_variance * (forwarded + np.eye(forwarded.shape[-1]))
+
+
+def transmissions(
+    num_sources: int,
+    to_relays: Sequence[Array],
+    gain: float | Literal["auto"] = 1.0,
+    *,
+    noise_variance: float = 0.0,
+    samples_per_symbol: int = 1,
+) -> list[Mixture]:
+    """x_0, x_1, ..., given F_1, F_2, .... Only the "auto" gain needs the last two arguments."""
+    num_relays, first_relay = sum(links.shape[-2] for links in to_relays), 0
+    sent = [Mixture(np.eye(num_sources), np.zeros((num_sources, num_relays)))]
+    for links in to_relays:
+        group_size = links.shape[-2]
+        signal, noise = sent[-1].through(links)
+        noise += np.eye(group_size, num_relays, first_relay)
+        first_relay += group_size
+        if gain == "auto":
+            noise_power = noise_variance * _mean_power(noise)
+            gains = automatic_gain(
+                _mean_power(signal) + noise_power, noise_power, samples_per_symbol
+            )
+            sent.append(Mixture(gains * signal, gains * noise))
+        else:
+            sent.append(Mixture(gain * signal, gain * noise))
+    return sent
+
+
+def stack(mixtures: Sequence[Mixture]) -> Mixture:
+    """The signals of all `mixtures`, one below the other."""
+    return Mixture(*(np.concatenate(weights, axis=-2) for weights in zip(*mixtures, strict=True)))
+
+
+def automatic_gain(power: Array, noise_power: Array | float, samples_per_symbol: int) -> Array:
+    """The gain at which a relay sends with a source's power.
+
+    It hears `power` per symbol, `noise_power` included. But it measures before any matched filter,
+    where that noise counts once for each sample.
+    """
+    return 1 / np.sqrt(power + (samples_per_symbol - 1) * noise_power)
+
+
+def _mean_power(weights: Array) -> Array:
+    """(signals, 1). A relay keeps one gain for a whole burst, so the parts are averaged."""
+    powers = np.sum(abs(weights) ** 2, axis=-1)
+    return powers.reshape(-1, powers.shape[-1]).mean(axis=0)[:, None]
