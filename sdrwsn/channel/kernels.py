@@ -7,6 +7,7 @@ import numpy as np
 from sdrwsn._jit import kernel
 from sdrwsn._types import Array
 
+# SplitMix64's increment.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 

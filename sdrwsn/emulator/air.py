@@ -15,7 +15,9 @@ from sdrwsn.phy.polyphase import interpolator
 from sdrwsn.stream.chunk import Chunk, Port
 
 _BURST = Port.iq()
+# A radio on its own clock resamples the air, with a filter that reaches 12 samples back.
 _HISTORY_SAMPLES = 32
+# The air is held in memory up to the end of the last burst, so a peer may not send too far ahead.
 _EXTRA_HORIZON_SAMPLES = 2**20
 
 

@@ -18,9 +18,15 @@ from sdrwsn.stream.wire import Mark, Message
 
 # Nothing waits on what a listener does, so it may work while the next steps are computed.
 _LISTENER_BACKLOG_STEPS = 2
+# A step travels as one message, and `Job.endpoint` allows for this many samples in one.
 _MAX_STEP_SAMPLES = 65_536
+# A radio on its own clock hears the air late by its resampler's reach, which comes off its lead.
 _FILTER_MARGIN_SAMPLES = 64
+# A peer that floods the emulator can take 32 MiB of its memory, and not all of it.
 _MAX_WAITING_SAMPLES = 2**22
+# Empty messages take memory too, so each counts as this many samples more.
+_MESSAGE_COST_SAMPLES = 1000
+# After a stall, paced air hurries to make up this much and gives up the rest.
 _MAX_CATCH_UP_SECONDS = 0.2
 _NOTHING = Chunk(Port.iq(0).empty())
 
@@ -134,7 +140,7 @@ class Emulator:
                     self._drop(name, "stopped answering")
 
     def _take(self, name: str, peer: _Peer, message: Message) -> None:
-        peer.waiting_samples -= len(message.chunk) + 1000
+        peer.waiting_samples -= len(message.chunk) + _MESSAGE_COST_SAMPLES
         if message.marks & Mark.END:
             self.hub.send(name, _NOTHING, Mark.END)
             self._drop(name, "left")
@@ -156,7 +162,7 @@ class Emulator:
             elif not message.marks & Mark.HELLO:
                 peer = self.peers[name]
                 peer.inbox.append(message)
-                peer.waiting_samples += len(message.chunk) + 1000  # Empty messages cost too.
+                peer.waiting_samples += len(message.chunk) + _MESSAGE_COST_SAMPLES
                 if peer.waiting_samples > _MAX_WAITING_SAMPLES + 2 * self._derived.lead_samples:
                     self.hub.complain(name, "it sends more than the air can carry")
                     self._drop(name, "was dropped")

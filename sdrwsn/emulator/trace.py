@@ -6,6 +6,7 @@ from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.config.flowgraph import Derived
 
+# A trace is held in memory, and this many entries take 256 MiB.
 _MAX_ENTRIES = 2**24
 
 

@@ -26,7 +26,7 @@ class EmulatedRadio:
         self._noise_scale = derived.amplitude * math.sqrt(derived.noise_variance)
         self._noise_key = int.from_bytes(draw_bytes(world.label("noise", name), 8), signed=True)
         self._jitter = noise_generator(world.label("jitter", name))
-        self._jitter_samples = spec.jitter_s * sample_rate_hz * _is_untimed(derived, name)
+        self._jitter_samples = spec.jitter_s * sample_rate_hz if _is_untimed(derived, name) else 0
         self._transmit_wander, self._receive_wander = (
             PhaseNoise(
                 spec.linewidth_hz / sample_rate_hz,
@@ -120,7 +120,8 @@ class SampleLoss:
             else:
                 resume = int(self._next) + self._length
                 stop = min(resume, chunk.end)
-                self.uncounted += 0 if self._timestamps else stop - time
+                if not self._timestamps:
+                    self.uncounted += stop - time
                 self._pending_gap = True
                 if stop == resume:
                     self._next = self._after(resume)

@@ -9,6 +9,7 @@ from sdrwsn.config.flowgraph import Derived
 from sdrwsn.detection.frame import ChannelState
 from sdrwsn.emulator.world import World
 
+# The truth is held still over each part. In Clarke fading that leaves a link an error of -56 dB.
 _PARTS_PER_KNOT = 8
 
 

@@ -2,6 +2,7 @@
 
 import os
 
+# Each worker is an interpreter, so a mistyped count must not start them without end.
 MAX_WORKERS = 1024
 
 

@@ -30,8 +30,11 @@ _RATIOS = tuple(0.5 + 0.125 * step for step in range(11))
 _BOUNDS_AT_UNIT_NOISE = [(ratio * NUM_OUTPUTS) ** 0.5 for ratio in _RATIOS]
 _X_LABEL = "bound² / (M × noise variance)"  # noqa: RUF001
 _NUM_RUNS = 60
+# Long, because only the second half is measured, once the estimator has settled.
 _NUM_SYMBOLS = 40_000
+# Each look at the estimate costs a call from Python, so it is taken only this often.
 _STRIDE = 200
+# The number that the paper's "close" is held to.
 _CLOSE_PROBABILITY = 0.1
 _ESTIMATORS = {"SM-NLMS": SMNLMS, "BEACON": Beacon}
 # The paper raises the noise variance in eq. 65 by a tenth when it evaluates eq. 55.

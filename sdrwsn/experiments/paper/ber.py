@@ -42,10 +42,15 @@ from sdrwsn.phy.qpsk import qpsk_demodulate, qpsk_modulate
 
 _SNRS_DB = range(0, 13, 3)
 _NUM_PACKETS = 800
+# The paper's packet.
 _NUM_SYMBOLS = 1000
+# Every 10 symbols takes about three times as long, and moves RLS's BER by under 1%.
 _DETECTOR_REFRESH_SYMBOLS = 50
+# The number that "about the BER" is held to.
 _SIMILAR_BER_RATIO = 1.5
+# A ratio's standard error leaves out each packet in turn, and must not then divide by zero.
 _MIN_PACKETS_IN_ERROR = 4
+# The paper names no step, so NLMS competes at whichever of these serves it best.
 _NLMS = family("NLMS", 0.02, 0.07, 0.2)
 LINE_UP = (SM_NLMS_VARYING, BEACON_VARYING, *_NLMS, PAPER_RLS)
 

@@ -27,8 +27,10 @@ from sdrwsn.experiments.paper.workers import Workers
 ERROR_LABEL = "normalised channel MSE, dB"
 NUM_SYMBOLS = {"SM-NLMS": 1000, "BEACON": 2000}
 """The packet length of each family's block-fading experiments."""
+# The paper's values for its varying bound.
 _ALPHA_BETA = {"SM-NLMS": (1.5, 0.01), "BEACON": (3.0, 0.001)}
 _SETTING_NAMES = {"SM-NLMS": "bound", "BEACON": "bound", "NLMS": "step", "RLS": "forgetting"}
+# The final error is the mean over this much of a packet, which is steadier than its last symbol's.
 _SETTLED_SHARE = 0.1
 
 

@@ -38,6 +38,7 @@ from sdrwsn.experiments.paper.results import (
 from sdrwsn.experiments.paper.statistics import Estimate
 from sdrwsn.experiments.paper.workers import Workers
 
+# The paper's fading rates, packet and training.
 _DOPPLERS = {"1e-5": 1e-5, "5e-5": 5e-5, "1e-4": 1e-4}
 _STOPS = range(20, 501, 20)
 _NUM_TRAINING = 50
@@ -47,6 +48,7 @@ _BEACONS = (BEACON_VARYING, *PAPER_BEACONS)
 _RLS = family("RLS", 1, 0.998, 0.995, 0.99, 0.98, 0.97, 0.95)
 _LINE_UP = (*_SM_NLMS, *NLMS_STEPS, *_BEACONS, *_RLS)
 
+# Three Doppler cycles, which hold the first six zeros of J0.
 _LAG_STEP_CYCLES = 0.05
 _NUM_LAGS = 61
 _NUM_FADING_DRAWS = 300

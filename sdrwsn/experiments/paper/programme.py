@@ -9,6 +9,7 @@ from sdrwsn.experiments.paper.model import Assumptions
 from sdrwsn.experiments.paper.results import Results, Section
 from sdrwsn.experiments.paper.workers import Workers
 
+# Makes standard errors four times as large.
 QUICK_SHARE = 1 / 16
 _EXPERIMENTS: dict[str, Callable[[Workers], Section]] = {
     "figure 4 and CPU time": complexity.complexity,

@@ -19,8 +19,10 @@ from sdrwsn.experiments.paper.model import NUM_TRAINING, Assumptions
 from sdrwsn.experiments.paper.results import Check, Claim, Section, Table
 from sdrwsn.experiments.paper.workers import Workers
 
+# Fewer than in the figures, since every reading, and every step of its fit, runs them again.
 _NUM_PACKETS = 300
 _NUM_FITTING_PACKETS = 150
+# These narrow the range to about 1% of the variance.
 _FITTING_HALVINGS = 9
 _VARIANCE_RANGE = (0.01, 4.0)
 _FITTED, _FITTED_RATE = (

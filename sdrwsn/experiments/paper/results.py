@@ -10,6 +10,7 @@ from sdrwsn.experiments.paper.statistics import Estimate
 
 FORMAT_VERSION = 1
 
+# Wide, since one report makes dozens of checks, and at two some would go wrong by chance.
 MARGIN_STANDARD_ERRORS = 3.0
 # The paper compares in words; these are the numbers that the words are held to.
 SIMILAR_DB = 1.0

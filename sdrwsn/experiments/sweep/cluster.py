@@ -14,7 +14,9 @@ from sdrwsn._version import __version__
 from sdrwsn.experiments.sweep.batch import BatchId, Counts, Orders
 from sdrwsn.experiments.sweep.workers import carry_out
 
+# Dask's own 30 s is long to wait for word of a mistyped address.
 _CONNECT_SECONDS = 10.0
+# Workers come and go, but counting them is a round trip to the scheduler.
 _CENSUS_SECONDS = 2.0
 # One running and one waiting, so that no thread idles while its answer travels.
 _BATCHES_PER_THREAD = 2

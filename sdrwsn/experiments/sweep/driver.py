@@ -21,6 +21,7 @@ from sdrwsn.experiments.sweep.schedule import Schedule, SweepProgress
 from sdrwsn.experiments.sweep.workers import ThisProcess, Workers, carry_out
 from sdrwsn.nodes.payload import MAX_FRAMES
 
+# An interruption loses the batches in progress, and one this long can take hours.
 _MAX_BATCH_FRAMES = 10**6
 # Every batch's counts are held in memory, at about 400 bytes each.
 _MAX_BATCHES = 5 * 10**6

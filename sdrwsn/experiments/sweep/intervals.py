@@ -55,7 +55,9 @@ def clustered_rate(
         tail = special.ndtr(-math.sqrt(sigmas_squared / spread))
         quantile = special.betainccinv if extra > 0 else special.betaincinv
         found = float(quantile(mean * size, (1 - mean) * size, tail))
-        return found if np.isfinite(found) else float(extra > 0)
+        if np.isfinite(found):
+            return found
+        return 1.0 if extra > 0 else 0.0
 
     low = end(min(-rate * cluster_trials, float(excess.min())))
     high = end(max((worst_rate - rate) * cluster_trials, float(excess.max())))

@@ -21,6 +21,7 @@ from sdrwsn.scoring.source_score import SourceScore
 from sdrwsn.stream.block import Chain
 from sdrwsn.stream.chunk import Chunk
 
+# Frames go to the detector many at a time, but a long batch must not be held whole.
 _CHUNK_BYTES = 2**20
 # Found once: the search takes longer than a short batch.
 _THREAD_POOLS = ThreadpoolController()

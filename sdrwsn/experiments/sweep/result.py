@@ -9,6 +9,7 @@ from sdrwsn.experiments.sweep.intervals import CONFIDENCE, Estimate, clustered_r
 from sdrwsn.experiments.sweep.plan import Point
 
 RESULT_VERSION = 1
+# Scoring counts half the bits of a missed frame as wrong, as guessing would leave them.
 _LOST_FRAME_BER = 0.5
 
 
