@@ -129,7 +129,7 @@ def serve_receiver(
     from sdrwsn.network.receiving import run_receiver
     from sdrwsn.nodes.destination import warm_up
     from sdrwsn.nodes.payload import MAX_FRAMES, open_payloads
-    from sdrwsn.scoring.received_file import Account
+    from sdrwsn.scoring.ledger import Account
     from sdrwsn.scoring.reception import Reception
 
     payloads = open_payloads(derived.flowgraph, job.run.seed, job.run.frames)

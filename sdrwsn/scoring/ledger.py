@@ -3,21 +3,44 @@
 import threading
 from collections import deque
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, Self
 
-_LOST_RUNS_KEPT = 4096
+_LOST_RUNS_KEPT = 4096  # Bounds the memory of a run in which nobody asks for a statement.
+
+
+class Account(NamedTuple):
+    """Which frames a file holds, for a restarted receiver to carry on from."""
+
+    missing: list[tuple[int, int]]
+    next_sequence: int
+    complete: bool
 
 
 class Ledger:
-    """Every frame from `first_sequence` on is delivered or lost. Safe between threads."""
+    """Every frame from the first one due is delivered or lost. Safe between threads.
+
+    Lost frames are kept as runs, each a first and a last sequence number. The metrics take them
+    away with each `statement`. A file's ledger keeps them all, and gives them as an `account`.
+    """
 
     def __init__(self) -> None:
         self._first_sequence: int | None = None
-        self._frames_ok = self._accounted_until = 0
-        self._newly_lost: deque[tuple[int, int]] = deque(maxlen=_LOST_RUNS_KEPT)
+        self._earlier_frames_ok = self._accounted_until = 0
+        self._lost: deque[tuple[int, int]] = deque(maxlen=_LOST_RUNS_KEPT)
         self._lock = threading.Lock()
+        self.frames_ok = 0
+        """Delivered since this program started."""
         self.next_sequence = 0
         """The number after the last one delivered."""
+        self.complete = False
+        """Whether the last one delivered was marked as the source's last."""
+
+    @classmethod
+    def for_file(cls, earlier: Account | None) -> Self:
+        ledger = cls()
+        missing, ledger.next_sequence, ledger.complete = earlier or Account([], 0, False)
+        ledger._lost = deque(missing)
+        return ledger
 
     def open_at(self, sequence: int) -> None:
         """Frames sent before the receiver first listened are not its to lose."""
@@ -25,24 +48,27 @@ class Ledger:
             self._first_sequence = sequence
 
     def resume(self, statement: Mapping[str, Any]) -> None:
-        self._first_sequence, self._frames_ok = statement["first_sequence"], statement["frames_ok"]
-        self._accounted_until = sum(
-            statement[key] for key in ("first_sequence", "frames_ok", "frames_lost")
-        )
+        first, delivered = statement["first_sequence"], statement["frames_ok"]
+        self._first_sequence, self._earlier_frames_ok = first, delivered
+        self._accounted_until = first + delivered + statement["frames_lost"]
         self.next_sequence = statement["next_sequence"]
 
-    def deliver(self, sequence: int) -> None:
+    def has_passed(self, sequence: int) -> bool:
+        """Whether that frame has already been delivered or given up."""
+        return sequence < self.next_sequence
+
+    def deliver(self, sequence: int, last: bool) -> None:
         with self._lock:
             self._first_sequence = min(self._first_sequence or 0, sequence)
             if sequence > (first_lost := max(self.next_sequence, self._first_sequence)):
-                self._newly_lost.append((first_lost, sequence - 1))
-            self.next_sequence = sequence + 1
-            self._frames_ok += 1
+                self._lost.append((first_lost, sequence - 1))
+            self.next_sequence, self.complete = sequence + 1, last
+            self.frames_ok += 1
 
     def statement(self, num_due: int) -> dict[str, Any]:
-        """The account once frames below `num_due` should have come. Each lost run is given once."""
+        """The counts once frames below `num_due` should have come. Each lost run is given once."""
         with self._lock:
-            first, delivered = self._first_sequence or 0, self._frames_ok
+            first, delivered = self._first_sequence or 0, self._earlier_frames_ok + self.frames_ok
             self._accounted_until = max(
                 self._accounted_until, self.next_sequence, num_due, first + delivered
             )
@@ -51,5 +77,16 @@ class Ledger:
                 "next_sequence": self.next_sequence,
                 "frames_ok": delivered,
                 "frames_lost": self._accounted_until - first - delivered,
-                "newly_lost": [self._newly_lost.popleft() for _ in range(len(self._newly_lost))],
+                "newly_lost": [self._lost.popleft() for _ in range(len(self._lost))],
             }
+
+    def account(self) -> Account:
+        with self._lock:
+            return Account(list(self._lost), self.next_sequence, self.complete)
+
+    def missing(self, frames_sent: int | None) -> list[tuple[int, int | None]]:
+        """The lost runs, and a lost end. Without `frames_sent`, its last number is None."""
+        runs, next_sequence, complete = self.account()
+        if complete or (frames_sent is not None and next_sequence >= frames_sent):
+            return [*runs]
+        return [*runs, (next_sequence, None if frames_sent is None else frames_sent - 1)]

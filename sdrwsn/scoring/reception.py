@@ -21,7 +21,8 @@ from sdrwsn.emulator.truth import Truth
 from sdrwsn.nodes.destination import Receiver, max_slip_samples, tracker_choice
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.scoring.history import History
-from sdrwsn.scoring.received_file import Account, ReceivedFile
+from sdrwsn.scoring.ledger import Account
+from sdrwsn.scoring.received_file import ReceivedFile
 from sdrwsn.scoring.result import Interrupted, LinkResult, Result
 from sdrwsn.scoring.source_score import SourceScore
 from sdrwsn.stream.block import Block, Chain
@@ -105,7 +106,7 @@ class Reception(Chain):
             self._files[source] = ReceivedFile(path, frame_bytes, account)
 
     def accounts(self) -> list[Account]:
-        return [file.account() for file in self._files.values()]
+        return [file.ledger.account() for file in self._files.values()]
 
     def progress_tap(self, num_samples: int, report: Callable[[Progress], object] | None) -> Block:
         """A block for the IQ on its way here, which tells `report` how far the work has come."""
@@ -113,7 +114,7 @@ class Reception(Chain):
         def tell(chunk: Chunk) -> None:
             if report:
                 done = self.counter.received + self.counter.lost + len(chunk)
-                frames_ok = sum(score.frames_ok for score in self.scores)
+                frames_ok = sum(score.ledger.frames_ok for score in self.scores)
                 report(Progress(min(1.0, done / max(num_samples, 1)), frames_ok))
 
         return Tap(tell)
@@ -142,7 +143,7 @@ class Reception(Chain):
             for name, score in zip(names, self.scores, strict=True)
         ]
         for index, file in self._files.items():
-            sources[index].missing_frames = file.missing(
+            sources[index].missing_frames = file.ledger.missing(
                 self._payloads[index].num_frames if self._payloads else None
             )
             sources[index].output = str(file.path)

@@ -39,18 +39,20 @@ class SourceScore:
     ) -> None:
         self._repeat_samples = layout.pipeline_samples + 1.5 * layout.cycle_samples + slip_samples
         self._delivered: deque[tuple[int, int]] = deque(maxlen=_SCORED_KEPT)
-        self._delivered_time, self._ended = -math.inf, False
+        self._delivered_time = -math.inf
         self.restarted = False
         self._layout, self._source, self._payload = layout, source, payload
         self._anchor_time, self._anchor_sequence, self._anchored = float(first_time), 0, punctual
         self._last_scored = -1
         self._scored: deque[int] = deque(maxlen=_SCORED_KEPT)
-        self._first_due = 0
+        self._first_due = (
+            0  # Bits are scored from here; the ledger may reach back to an earlier start.
+        )
         self.bits_checked = self.bit_errors = self.corrupt_payloads = 0
         self.recent_sinr_db: float | None = None
         self._sinr_db_sum = self._cfo_sum = 0.0
         self._hash = hashlib.sha256()
-        self.frames_detected = self.frames_ok = 0
+        self.frames_detected = 0
         self.ledger = Ledger()
 
     def open_at(self, time: int) -> None:
@@ -70,13 +72,13 @@ class SourceScore:
         if intact and self._payload is None and self._starts_again(record):
             self.restarted = True
             self._delivered.clear()
-        elif intact and sequence < self.ledger.next_sequence:
+        elif intact and self.ledger.has_passed(sequence):
             return False
         if self._payload is None:
             self._count(record, field, field)
             if intact:
                 self._delivered.append((sequence, zlib.crc32(payload_of(record))))
-                self._delivered_time, self._ended = float(record["time"]), bool(record["last"])
+                self._delivered_time = float(record["time"])
         elif intact and sequence >= self._payload.num_frames:
             return False
         elif (placed := sequence if intact else self._place(record)) is not None:
@@ -93,8 +95,7 @@ class SourceScore:
                 self._anchor_time, self._anchor_sequence = float(record["time"]), placed
                 self._anchored = True
         if intact:
-            self.ledger.deliver(sequence)
-            self.frames_ok += 1
+            self.ledger.deliver(sequence, bool(record["last"]))
             self._hash.update(payload_of(record))
         return intact
 
@@ -112,7 +113,7 @@ class SourceScore:
             name=name,
             frames_sent=frames_sent,
             frames_detected=count,
-            frames_ok=self.frames_ok,
+            frames_ok=self.ledger.frames_ok,
             bits=bits,
             bit_errors=errors,
             ber=errors / bits if bits and errors is not None else None,
@@ -124,8 +125,8 @@ class SourceScore:
     def _starts_again(self, record: Record) -> bool:
         """Whether an intact frame belongs to a new transmission, and is no late copy."""
         sequence = int(record["sequence"])
-        if sequence >= self.ledger.next_sequence:
-            return self._ended
+        if not self.ledger.has_passed(sequence):
+            return self.ledger.complete
         checksum = zlib.crc32(payload_of(record))
         differs = dict(self._delivered).get(sequence, checksum) != checksum
         return differs or bool(record["time"] > self._delivered_time + self._repeat_samples)
