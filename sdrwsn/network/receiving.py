@@ -22,8 +22,7 @@ from sdrwsn.scoring.result import Result
 from sdrwsn.stream.aligner import Aligner
 from sdrwsn.stream.block import Block, Source
 from sdrwsn.stream.graph import pump
-
-_MAX_LAG_SECONDS = 0.5
+from sdrwsn.sync.slips import Lags, lag_limit
 
 
 def run_receiver(
@@ -66,10 +65,7 @@ def _open_source(
             left_out.add(antenna)
             announce(f"{names[antenna]}'s samples come too late to be used")
 
-    aligner = Aligner(
-        len(names),
-        round(_MAX_LAG_SECONDS * rate_hz) + derived.lead_samples if live else 2**62,
-        may_slip=max_slip_samples(derived) > 0,
-        on_lag=report_lag,
-    )
-    return RemoteAntennas(job.endpoint(derived, DETECTOR), names, aligner, live=live)
+    max_lag = lag_limit(rate_hz, derived.lead_samples) if live else 2**62
+    lags = Lags(len(names), max_lag, may_slip=max_slip_samples(derived) > 0, on_lag=report_lag)
+    aligner = Aligner(len(names), max_lag)
+    return RemoteAntennas(job.endpoint(derived, DETECTOR), names, lags, aligner, live=live)

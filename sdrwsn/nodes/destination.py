@@ -16,8 +16,8 @@ from sdrwsn.detection.frame import ChannelState, FrameDetector
 from sdrwsn.detection.tracker import TrackerChoice
 from sdrwsn.estimation.adaptive import Beacon
 from sdrwsn.stream.block import Chain
+from sdrwsn.sync.slips import slip_limit
 
-_MAX_SLIP_SECONDS = 1.0
 # Enough for the synchroniser to go from searching to following.
 _WARM_UP_FRAMES = 16
 
@@ -86,7 +86,7 @@ def max_slip_samples(derived: Derived) -> int:
     flowgraph = derived.flowgraph
     if flowgraph.network.sync == "shared" or not flowgraph.network.separate_destinations:
         return 0
-    return round(_MAX_SLIP_SECONDS * flowgraph.radio.sample_rate_hz) + derived.lead_samples
+    return slip_limit(flowgraph.radio.sample_rate_hz, derived.lead_samples)
 
 
 def warm_up() -> None:

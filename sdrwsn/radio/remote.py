@@ -13,6 +13,7 @@ from sdrwsn.stream.block import Block, Source
 from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.stream.peers import HELLO_SECONDS, Endpoint, Hub, Spoke
 from sdrwsn.stream.wire import Mark
+from sdrwsn.sync.slips import Lags
 
 PIECE_SAMPLES = 32_768
 _LAST_WORD_SECONDS = 2.0
@@ -63,18 +64,18 @@ class AntennaSink(Block):
 
 
 class RemoteAntennas(Source):
-    """All antennas as one stream, put together by `aligner`."""
+    """All antennas as one stream, retimed by `lags` and put together by `aligner`."""
 
     def __init__(
-        self, endpoint: Endpoint, names: Sequence[str], aligner: Aligner, *, live: bool
+        self, endpoint: Endpoint, names: Sequence[str], lags: Lags, aligner: Aligner, *, live: bool
     ) -> None:
         self.output = Port.iq(len(names))
-        self._names, self._aligner, self._live = names, aligner, live
+        self._names, self._lags, self._aligner, self._live = names, lags, aligner, live
         self._hub = Hub(endpoint, names, welcome=np.zeros(0))
 
     def __iter__(self) -> Iterator[Chunk]:
         # An antenna's end mark is echoed, and it confirms that: closing sooner could lose the echo.
-        aligner, unconfirmed = self._aligner, set(self._names)
+        unconfirmed = set(self._names)
         ended: set[str] = set()
         heard_at = time.monotonic()
         while unconfirmed:
@@ -89,12 +90,16 @@ class RemoteAntennas(Source):
                 elif not Port.iq().carries(chunk.data) or not 0 <= chunk.time < 2**53:
                     self._hub.complain(name, "it sent something other than one antenna's IQ")
                 else:
-                    yield from aligner.add(self._names.index(name), chunk)
+                    yield from self._add(self._names.index(name), chunk)
                 heard_at = time.monotonic()
             over = len(ended) >= (1 if self._live else len(self._names))
             if over and time.monotonic() > heard_at + _LAST_WORD_SECONDS:
                 break
-        yield from aligner.flush()
+        yield from self._aligner.flush()
 
     def close(self) -> None:
         self._hub.close()
+
+    def _add(self, antenna: int, chunk: Chunk) -> Iterator[Chunk]:
+        start = self._lags.retime(antenna, chunk.time, len(chunk))
+        return self._aligner.add(antenna, Chunk(chunk.data, start, chunk.gap))

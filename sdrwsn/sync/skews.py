@@ -1,4 +1,4 @@
-"""How far apart separate radios count the same instant."""
+"""How far apart separate radios count the same instant: the fine step of `slips.py`."""
 
 import math
 from collections import deque
@@ -28,7 +28,7 @@ class _Copy(NamedTuple):
 class Skews:
     """Follows drift by the frames' times, and slips of up to `reach` samples by what they carry.
 
-    A radio slips when it starts late, or loses samples that it cannot count.
+    It goes by the samples alone, so a replay finds the same slips as the live run.
     """
 
     def __init__(self, layout: Layout, num_radios: int, reach: int) -> None:

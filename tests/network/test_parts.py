@@ -138,36 +138,6 @@ def test_antennas_are_aligned_and_a_dead_one_reads_as_zeros():
     assert (second[second > 0] == first[second > 0]).all()
 
 
-@pytest.mark.parametrize(
-    ("may_slip", "speed", "reports"),
-    [(True, 1, {(1, 150)}), (False, 1, {(1, 0)}), (True, 2, set())],
-)
-def test_an_antenna_that_stays_behind_is_reported_and_moved_up_if_it_may_slip(
-    may_slip, speed, reports
-):
-    """It starts 150 samples behind. At twice the speed, it only has a backlog."""
-    told, chunks, late = set(), [], 0
-    aligner = Aligner(2, max_lag=100, may_slip=may_slip, on_lag=lambda *lag: told.add(lag))
-    for now in range(150, 1500, 10):
-        chunks += aligner.add(0, Chunk(np.ones((10, 1), np.complex64), now))
-        for _ in range(speed if late < now else 1):
-            chunks += aligner.add(1, Chunk(np.ones((10, 1), np.complex64), late))
-            late += 10
-    assert told == reports
-    assert chunks[-1].data.all() == may_slip
-
-
-def test_an_antenna_that_is_late_but_in_time_keeps_its_count():
-    aligner, chunks = Aligner(2, max_lag=100, may_slip=True), []
-    for now in range(0, 1500, 10):
-        for antenna, first in ((0, now), (1, now - 70)):
-            if first >= 0:
-                counts = np.arange(first, first + 10, dtype=np.complex64)[:, None]
-                chunks += aligner.add(antenna, Chunk(counts, first))
-    samples = np.concatenate([chunk.data for chunk in chunks])
-    assert (samples == np.arange(1430)[:, None]).all()
-
-
 def knock(hub, spoke, tries=100):
     """Say hello until the hub hears it. Returns what each side got."""
     got = []
