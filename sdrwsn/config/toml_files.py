@@ -22,7 +22,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        hint = "; it holds non-breaking spaces, which TOML does not take" * ("\xa0" in text)
+        hint = "; it holds non-breaking spaces, which TOML does not take" if "\xa0" in text else ""
         raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
     return document
 

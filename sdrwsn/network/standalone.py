@@ -149,14 +149,17 @@ def serve_receiver(
     if state:
         watchers = [*watchers, partial(_keep_state, state, reception)]
     remote = name == DETECTOR
-    parts = [EMULATOR] * (EMULATOR in job.addresses) + list(derived.topology.transmitters)
+    parts = [EMULATOR] if EMULATOR in job.addresses else []
+    parts += derived.topology.transmitters
+    if remote:
+        parts += derived.topology.antennas
     monitor = Monitor(
         derived,
         reception,
         metrics=metrics or (state and state / METRICS_FILE),
         watchers=watchers,
         endpoint=job.endpoint(derived, MONITOR),
-        parts=parts + list(derived.topology.antennas) * remote,
+        parts=parts,
     )
     monitor.announce(f"{name} has {'restarted' if earlier else 'started'}")
 

@@ -70,9 +70,11 @@ def check_may_transmit(derived: Derived, name: str) -> None:
     spec = derived.radios.get(name)
     if spec is None or spec.device == EMULATOR or name not in derived.topology.transmitters:
         return
-    unset = ["radio.frequency_hz"] * (derived.flowgraph.radio.frequency_hz is None)
-    unset += ["radio.tx_gain_db"] * (spec.tx_gain_db is None)
-    if unset:
+    needed = {
+        "radio.frequency_hz": derived.flowgraph.radio.frequency_hz,
+        "radio.tx_gain_db": spec.tx_gain_db,
+    }
+    if unset := [key for key, value in needed.items() if value is None]:
         raise InputError(
             f"{name} would transmit on {spec.device}: set {' and '.join(unset)} first, to what you "
             "are allowed to use there"

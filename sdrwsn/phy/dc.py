@@ -45,13 +45,13 @@ class DcTracker:
         if guard is not None:
             self._add(guard)
         offset = self._weighted_sum / (self._weight + 1e-100)
-        offset *= np.abs(offset) ** 2 * self._weight > _SIGNIFICANCE
+        offset = np.where(np.abs(offset) ** 2 * self._weight > _SIGNIFICANCE, offset, 0)
         self._offset = offset.astype(np.complex64) if offset.any() else None
 
     def _add(self, samples: Array) -> None:
         rows = np.ascontiguousarray(samples.T, np.complex128)
         mean, count = rows.mean(axis=1), rows.shape[1]
         spread = np.vecdot(rows, rows).real / count - np.abs(mean) ** 2
-        weight = (spread > 0) * count / (self._samples_per_symbol * abs(spread) + 1e-100)
+        weight = np.where(spread > 0, count / (self._samples_per_symbol * abs(spread) + 1e-100), 0)
         self._weighted_sum = self._weighted_sum + weight * mean
         self._weight = self._weight + weight

@@ -84,7 +84,7 @@ class Layout:
     @cached_property
     def beacon_samples(self) -> int:
         """The length of the beacon field at the start of each slot."""
-        return self.beacon and (self.beacon + self.pulse.span) * self.pulse.samples_per_symbol
+        return (self.beacon + self.pulse.span) * self.pulse.samples_per_symbol if self.beacon else 0
 
     @cached_property
     def slot_samples(self) -> int:

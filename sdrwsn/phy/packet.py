@@ -50,7 +50,7 @@ def build_field(packet: Packet, num_bits: int) -> bytes:
     length = len(packet.payload) | (_LAST if packet.last else 0)
     body = _HEADER.pack(packet.source, packet.sequence % 2**32, length)
     body += packet.payload.ljust(capacity, b"\0")
-    return body + zlib.crc32(body).to_bytes(_CRC_BYTES, "big") + bytes(num_bits % 8 > 0)
+    return body + zlib.crc32(body).to_bytes(_CRC_BYTES, "big") + (b"\0" if num_bits % 8 else b"")
 
 
 def scramble(field: bytes, source: int, num_bits: int) -> Array:

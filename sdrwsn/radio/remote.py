@@ -46,7 +46,8 @@ class AntennaSink(Block):
             piece = Chunk(
                 chunk.data[at : at + PIECE_SAMPLES], chunk.time + at, chunk.gap and not at
             )
-            self.faults["unsent_chunks"] += not self._spoke.send(piece, wait=not self._live)
+            if not self._spoke.send(piece, wait=not self._live):
+                self.faults["unsent_chunks"] += 1
         return ()
 
     def flush(self) -> Iterable[Chunk]:

@@ -72,8 +72,10 @@ def _links(links: list[LinkResult]) -> Table:
         peers = [
             snr for name, snr in best.items() if name.startswith(f"{group}-") and snr is not None
         ]
-        own = best[sender]
-        verdict = "not heard" if own is None else "weak" * (own < max(peers) - _WEAK_LINK_DB)
+        if (own := best[sender]) is None:
+            verdict = "not heard"
+        else:
+            verdict = "weak" if own < max(peers) - _WEAK_LINK_DB else ""
         cells = [
             "-" if link.snr_db is None else f"{link.snr_db:z.1f} ({link.gain_db:+z.1f})"
             for link in row
@@ -118,7 +120,7 @@ def _missing(source: SourceResult) -> str:
     ]
     more = ", ... (--json lists all)" if len(ranges) > _RANGES_SHOWN else ""
     count = sum((high or low) - low + 1 for low, high in ranges)
-    at_least = "at least " * (ranges[-1][1] is None)
+    at_least = "at least " if ranges[-1][1] is None else ""
     return f"INCOMPLETE, {at_least}{count} frame(s) missing: {', '.join(shown)}{more}"
 
 

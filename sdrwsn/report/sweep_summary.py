@@ -14,7 +14,9 @@ def sweep_summary(result: SweepResult) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
     short = [bool(result.precision) and not point.precise for point in result.points]
-    lines[1:] = [line + " *" * marked for line, marked in zip(lines[1:], short, strict=True)]
+    lines[1:] = [
+        f"{line} *" if marked else line for line, marked in zip(lines[1:], short, strict=True)
+    ]
     if any(short):
         lines += ["", f"* Reached --frames before a precision of {result.precision:g}."]
     return "\n".join([title(result), "", *lines])

@@ -133,7 +133,8 @@ class SourceScore:
 
     def _count(self, record: Record, field: bytes, expected: bytes) -> None:
         self.frames_detected += 1
-        self.bits_checked += self._layout.field_bits * bool(self._payload)
+        if self._payload:
+            self.bits_checked += self._layout.field_bits
         if field != expected:
             self.bit_errors += (int.from_bytes(field) ^ int.from_bytes(expected)).bit_count()
         error = record["symbols"] - qpsk_modulate(air_bits(self._layout, expected, self._source))

@@ -120,7 +120,7 @@ class SlotFinder:
 
     @property
     def needed_until(self) -> float:
-        latest = self.position + self._search_count * self._searching
+        latest = self.position + (self._search_count if self._searching else 0)
         return latest - self.lead + self._layout.burst_samples + self.margin
 
     def can_finish(self, buffer: SampleBuffer) -> bool:
@@ -173,7 +173,10 @@ class SlotFinder:
             self._expected is not None
             and abs(position - self._expected - slots * slot_samples) < self.margin
         )
-        self._hop_evidence = np.roll(self._hop_evidence, slots) * on_old_grid
+        if on_old_grid:
+            self._hop_evidence = np.roll(self._hop_evidence, slots)
+        else:
+            self._hop_evidence = np.zeros_like(self._hop_evidence)
         self._expected = position if self._on_grid else None
 
     def _measure(self, correlator: Correlator, buffer: SampleBuffer, around: float) -> Peak:

@@ -171,9 +171,8 @@ class Deployment:
             if (current := json.loads(self._sites.current_run.read_text()))["air"] == air:
                 return int(current["epoch_s"])
         derived = self.inventory.derived
-        epoch_s = round(
-            time.time() + derived.flowgraph.radio.start_delay_s * (not derived.uses_emulator)
-        )
+        delay_s = 0 if derived.uses_emulator else derived.flowgraph.radio.start_delay_s
+        epoch_s = round(time.time() + delay_s)
         self._sites.current_run.write_text(json.dumps({"air": air, "epoch_s": epoch_s}))
         return epoch_s
 

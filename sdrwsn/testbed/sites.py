@@ -124,8 +124,9 @@ class Sites:
             self._say(f"{site.host}: stopped {', '.join(answer.get('stopped', ())) or 'nothing'}")
         if errors:
             warning = "what runs there may still be transmitting"
-            gone = f"; if a host is gone for good, delete {self._in_use}" * bool(self.strays())
-            raise RunError("\n".join([*errors.values(), warning + gone]))
+            if self.strays():
+                warning += f"; if a host is gone for good, delete {self._in_use}"
+            raise RunError("\n".join([*errors.values(), warning]))
 
 
 def try_all(

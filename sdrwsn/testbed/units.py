@@ -69,7 +69,8 @@ class Systemd:
 
 
 def _systemctl(*arguments: str) -> "subprocess.CompletedProcess[str]":
-    return _quietly("systemctl", *["--user"] * (os.geteuid() != 0), *arguments)
+    scope = [] if os.geteuid() == 0 else ["--user"]
+    return _quietly("systemctl", *scope, *arguments)
 
 
 def _quietly(*command: str) -> "subprocess.CompletedProcess[str]":

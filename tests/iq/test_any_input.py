@@ -39,7 +39,7 @@ def test_every_sample_keeps_its_stream_time(tmp_path, writes):
         tmp_path / "x", sample_rate=1, frequency=0, channels=1, overwrite=True
     ) as writer:
         for jump, count, gap in writes:
-            gap_times += [time + jump] * bool(gap or (jump and time))
+            gap_times += [time + jump] if gap or (jump and time) else []
             writer.write(np.arange(count) + time + jump, time + jump, gap)
             time += jump + count
     with open_iq(tmp_path / "x") as file:

@@ -261,7 +261,8 @@ def test_bad_messages_and_a_stalled_reader_do_not_stop_the_air():
 def test_bad_addresses_are_named(tmp_path, arguments, message):
     with socket.create_server(("127.0.0.1", 0)) as busy:
         words = arguments.replace("BUSY", str(busy.getsockname()[1])).split()
-        words += ["--detector", f"ipc://{tmp_path}/nobody"] * (words[0] != "run")
+        if words[0] != "run":
+            words += ["--detector", f"ipc://{tmp_path}/nobody"]
         result = CliRunner().invoke(app, words, catch_exceptions=False)
     assert (result.exit_code, message in result.stderr) == (2, True), result.stderr
 

@@ -98,7 +98,8 @@ class Device:
         self._choose("clock_source", raw.listClockSources, raw.setClockSource, raw.getClockSource)
         self._choose("time_source", raw.listTimeSources, raw.setTimeSource, raw.getTimeSource)
         paths = [(RX, channel) for channel in range(settings.channels)]
-        paths += [(TX, 0)] * (TX in self.directions)
+        if TX in self.directions:
+            paths.append((TX, 0))
         # The rate first: it resets the clock of some radios, and others need it for anything else.
         for path in paths:
             self._set_rate(*path)

@@ -33,7 +33,7 @@ class SampleReader:
         self.timestamps = device.has_timestamps
         # Without timestamps, the count is the only clock: whole buffers keep it up to date.
         size = max(
-            int(self._raw.getStreamMTU(self._stream)), _TIMED_READ_SAMPLES * self.timestamps, 1
+            int(self._raw.getStreamMTU(self._stream)), _TIMED_READ_SAMPLES if self.timestamps else 1
         )
         self._buffers = np.zeros((settings.channels, size), np.complex64)
         self._samples_per_ns = Fraction(device.sample_rate_hz) / SECOND_NS
@@ -81,8 +81,7 @@ class SampleReader:
             return
         if result.ret in (binding.OVERFLOW, binding.CORRUPTION):
             yield from self._settle_doubt(None)
-            self._faults["overflows"] += not self._lost
-            self._lost = True
+            self._note_overflow()
         elif result.ret > size:
             raise self._failure(f"returned {result.ret} samples when asked for {size}")
         elif result.ret == binding.TIME_ERROR:
@@ -132,8 +131,7 @@ class SampleReader:
             and doubted.time > self.time
             and abs(next_stamp - doubted.end) <= 1
         ):
-            self._faults["overflows"] += not self._lost
-            self._lost = True
+            self._note_overflow()
             yield self._next(doubted.data, doubted.time)
             return
         self._faults["bad_timestamps"] += 1
@@ -141,6 +139,12 @@ class SampleReader:
         if self._bad_stamps > _MOST_BAD_STAMPS:
             raise self._failure("gives timestamps that make no sense")
         yield self._next(doubted.data, self.time)
+
+    def _note_overflow(self) -> None:
+        """One loss may show twice: as the driver's report, and as a jump in its stamps."""
+        if not self._lost:
+            self._faults["overflows"] += 1
+        self._lost = True
 
     def _next(self, samples: Array, sample_time: int) -> Chunk:
         chunk = Chunk(samples, sample_time, self._lost)

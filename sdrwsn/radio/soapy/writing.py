@@ -41,7 +41,7 @@ class BurstWriter:
 
     def add(self, burst: Chunk) -> None:
         """`burst` has shape (n,), at the device's rate and time."""
-        waiting = len(self._queue) > bool(self._written)
+        waiting = len(self._queue) > (1 if self._written else 0)
         if self._timed and waiting and self._queue[-1].time <= burst.time < self._queue[-1].end:
             # A beacon's closing zeros reach into the frame behind it, so the two go as one.
             before = self._queue.pop()
@@ -49,7 +49,7 @@ class BurstWriter:
             burst = Chunk(joined + padded_slice(before.data, 0, len(joined)), before.time)
         multiple, queue = self._profile.burst_multiple, self._profile.send_queue_samples
         # Zeros push the burst through a queue that would be thrown away, with a block to spare.
-        length = len(burst) + _CLOSING_ZEROS + (queue and queue + multiple)
+        length = len(burst) + _CLOSING_ZEROS + (queue + multiple if queue else 0)
         samples = np.zeros(-(-length // multiple) * multiple, np.complex64)
         samples[: len(burst)] = burst.data
         parts = samples.view(np.float32)
@@ -127,7 +127,8 @@ class BurstWriter:
         self._end_burst()
         self._queue.popleft()
         self._faults[cause] += 1
-        self._failures += cause == "failed_writes"
+        if cause == "failed_writes":
+            self._failures += 1
         if self._failures >= _MOST_FAILURES_IN_A_ROW:
             raise self._failure(
                 f"failed to send {self._failures} bursts in a row; was it unplugged?"
@@ -142,12 +143,16 @@ class BurstWriter:
 
     def _read_status(self) -> None:
         """Never waits: not every driver acknowledges a burst."""
-        for _ in range(64 if self._active and self._has_status else 0):
+        if not (self._active and self._has_status):
+            return
+        for _ in range(64):
             code = self._raw.readStreamStatus(self._stream, 0).ret
             self._has_status = code != binding.NOT_SUPPORTED
-            self._faults["late_bursts"] += code == binding.TIME_ERROR
-            self._faults["underflows"] += code == binding.UNDERFLOW
-            if code not in (0, binding.TIME_ERROR, binding.UNDERFLOW):
+            if code == binding.TIME_ERROR:
+                self._faults["late_bursts"] += 1
+            elif code == binding.UNDERFLOW:
+                self._faults["underflows"] += 1
+            elif code:
                 return
 
     def _failure(self, problem: str) -> RunError:
