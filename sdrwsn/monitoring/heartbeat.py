@@ -21,7 +21,7 @@ class Vitals:
         self.refusal: InputError | None = None
 
     def check(self, _: object = None) -> None:
-        """A new part that the detector refuses must not go on transmitting."""
+        """A new part that the receiver refuses must not go on transmitting."""
         if self.refusal:
             raise self.refusal
 
@@ -44,7 +44,7 @@ def heartbeat(monitor: Endpoint | None, name: str) -> Iterator[Vitals]:
             try:
                 spoke.receive(wait=False)
             except InputError as refusal:
-                # Later on, it is the detector that is the newcomer, and the one in the wrong.
+                # Later on, it is the receiver that is the newcomer, and the one in the wrong.
                 if time.monotonic() < newcomer_until:
                     vitals.refusal = refusal
                 elif str(refusal) != logged:

@@ -1,4 +1,4 @@
-"""Watching a network from beside its detector: heartbeats in, metrics and snapshots out."""
+"""Watching a network from beside its receiver: heartbeats in, metrics and snapshots out."""
 
 import os
 import threading

@@ -43,16 +43,16 @@ def check_node_name(derived: Derived, name: str) -> None:
         )
 
 
-def hub_addresses(derived: Derived, emulator: str, detector: str) -> dict[str, str]:
-    """The monitor listens on the port after the detector's."""
-    base, _, port = detector.rpartition(":")
-    if detector.startswith("tcp://") and not (port.isdecimal() and 0 < int(port) < 65535):
+def hub_addresses(derived: Derived, emulator: str, receiver: str) -> dict[str, str]:
+    """The monitor listens on the port after the receiver's."""
+    base, _, port = receiver.rpartition(":")
+    if receiver.startswith("tcp://") and not (port.isdecimal() and 0 < int(port) < 65535):
         raise InputError(
-            f"--detector needs a port from 1 to 65534, as in tcp://HOST:7601: {detector!r}"
+            f"--detector needs a port from 1 to 65534, as in tcp://HOST:7601: {receiver!r}"
         )
-    monitor = f"{base}:{int(port) + 1}" if detector.startswith("tcp://") else f"{detector}-monitor"
+    monitor = f"{base}:{int(port) + 1}" if receiver.startswith("tcp://") else f"{receiver}-monitor"
     on_air = any(spec.needs_emulator for spec in derived.radios.values())
-    return {DETECTOR: detector, MONITOR: monitor} | ({EMULATOR: emulator} if on_air else {})
+    return {DETECTOR: receiver, MONITOR: monitor} | ({EMULATOR: emulator} if on_air else {})
 
 
 def start_recording(
@@ -122,7 +122,7 @@ def serve_receiver(
     overwrite: bool,
     watchers: Sequence["Watcher"],
 ) -> "Result":
-    """With `state`, a restarted detector carries on its count, its metrics and its files."""
+    """With `state`, a restarted receiver carries on its count, its metrics and its files."""
     from threadpoolctl import threadpool_limits
 
     from sdrwsn.monitoring.monitor import Monitor, check_metrics_path, fresh_metrics
@@ -163,12 +163,12 @@ def serve_receiver(
     )
     monitor.announce(f"{name} has {'restarted' if earlier else 'started'}")
 
-    def detect() -> "Result":
+    def receiver() -> "Result":
         warm_up()
         return run_receiver(derived, job, reception, remote_antennas=remote)
 
     with reception.keeping_result(), monitor.running(), threadpool_limits(1):
-        result = run_tasks({name: detect}, grace_seconds(derived))[name]
+        result = run_tasks({name: receiver}, grace_seconds(derived))[name]
     _mark_finished(state, DETECTOR)
     return result
 

@@ -16,7 +16,7 @@ from sdrwsn.stream.chunk import Chunk
 from sdrwsn.stream.graph import pump
 
 if TYPE_CHECKING:
-    from sdrwsn.radio.timing_beacon import BeaconFollower
+    from sdrwsn.radio.timing_beacon import TimingFollower
 
 
 class _Transmitter(Node):
@@ -24,7 +24,7 @@ class _Transmitter(Node):
         super().__init__(name, radio, *taps)
         self._derived, self._layout = derived, derived.flowgraph.layout
         _, self._hop, self._position = derived.topology.transmitters[name]
-        self._follower: BeaconFollower | None = None
+        self._follower: TimingFollower | None = None
         if derived.flowgraph.network.sync == "beacon":
             self._keep_time_by_beacon()
         self._sink = RadioSink(self.radio)
@@ -39,18 +39,18 @@ class _Transmitter(Node):
 
     def _keep_time_by_beacon(self) -> None:
         from sdrwsn.radio.timing_beacon import (  # SciPy, only if needed.
-            BeaconFollower,
-            BeaconSender,
+            TimingFollower,
+            TimingSender,
         )
 
         derived, layout, hop = self._derived, self._layout, self._hop
         is_reference = hop == self._position == 0
         if not is_reference:
-            self.radio = self._follower = BeaconFollower(
+            self.radio = self._follower = TimingFollower(
                 self.radio, layout, max(hop - 1, 0), derived.max_cfo, derived.max_clock_error
             )
         if is_reference or 0 < hop < layout.num_hops - 1:
-            self.radio = BeaconSender(
+            self.radio = TimingSender(
                 self.radio, layout, self.name, hop, derived.amplitude, derived.lead_samples
             )
 

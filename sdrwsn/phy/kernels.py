@@ -32,7 +32,7 @@ def polyphase(
                 value = samples[branch + n * stride, channel]
                 split[branch, 2 * n], split[branch, 2 * n + 1] = value.real, value.imag
             if abs(centre) > _NEGLIGIBLE_OFFSET:
-                _turn(split[branch].view(np.complex64), -centre * branch, -centre * stride)
+                _rotate(split[branch].view(np.complex64), -centre * branch, -centre * stride)
         for first in range(0, count, run):
             size = min(run, count - first)
             position = max(0.0, start + first * step + (size - 1) * (step - stride) / 2)
@@ -48,7 +48,7 @@ def polyphase(
                 for n in range(2 * size):
                     sums[n] += weight_a * left[n] + weight_b * right[n]
             if abs(centre) > _NEGLIGIBLE_OFFSET:
-                _turn(
+                _rotate(
                     sums.view(np.complex64), centre * (start + first * step + lead), centre * step
                 )
             for n in range(size):
@@ -56,8 +56,8 @@ def polyphase(
 
 
 @part
-def _turn(values: Array, phase: float, frequency: float) -> None:
-    rotor, turn = np.exp(2j * math.pi * phase), np.exp(2j * math.pi * frequency)
+def _rotate(values: Array, phase: float, frequency: float) -> None:
+    phasor, increment = np.exp(2j * math.pi * phase), np.exp(2j * math.pi * frequency)
     for n in range(len(values)):
-        values[n] *= rotor
-        rotor *= turn
+        values[n] *= phasor
+        phasor *= increment

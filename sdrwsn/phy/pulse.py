@@ -50,7 +50,7 @@ class Pulse:
         return waveform[: (len(symbols) - 1) * self.samples_per_symbol + len(self.taps)]
 
     def slope(self, symbols: Array) -> Array:
-        """How the matched filter's output for `symbols` (n, m) changes per sample of lateness."""
+        """How the matched filter's output for `symbols` (n, m) changes per sample of delay."""
         fine = 0.01
         offsets = np.arange(-self.delay, self.delay + 1)
         rise = (

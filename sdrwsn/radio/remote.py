@@ -1,4 +1,4 @@
-"""Destination antennas that are elsewhere: each streams to one detector, which aligns them."""
+"""Destination antennas that are elsewhere: each streams to one receiver, which aligns them."""
 
 import time
 from collections import Counter
@@ -26,8 +26,8 @@ class AntennaSink(Block):
 
     input = Port.iq()
 
-    def __init__(self, detector: Endpoint, name: str, *, live: bool) -> None:
-        self._spoke, self._live = Spoke(detector, name), live
+    def __init__(self, receiver: Endpoint, name: str, *, live: bool) -> None:
+        self._spoke, self._live = Spoke(receiver, name), live
         self.faults: Counter[str] = Counter()
         self._hello_due = 0.0
 
@@ -39,8 +39,8 @@ class AntennaSink(Block):
                 return
 
     def process(self, chunk: Chunk) -> Iterable[Chunk]:
-        self._greet()  # A detector that has restarted knows nobody.
-        with suppress(InputError):  # A detector that refuses a running antenna says so itself.
+        self._greet()  # A receiver that has restarted knows nobody.
+        with suppress(InputError):  # A receiver that refuses a running antenna says so itself.
             self._spoke.receive(wait=False)
         for at in range(0, len(chunk), PIECE_SAMPLES):
             piece = Chunk(

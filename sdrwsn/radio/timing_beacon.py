@@ -23,8 +23,8 @@ _SEARCH_AFTER_MISSES = 8
 _SILENT_AFTER_MISSES = 200
 
 
-class BeaconSender(Radio):
-    """Adds the beacon of `hop` to every cycle, `lead_samples` ahead of what `radio` has heard."""
+class TimingSender(Radio):
+    """Adds `hop`'s timing beacon to each cycle, `lead_samples` ahead of what `radio` has heard."""
 
     def __init__(
         self, radio: Radio, layout: Layout, name: str, hop: int, amplitude: float, lead_samples: int
@@ -40,25 +40,27 @@ class BeaconSender(Radio):
             soonest = chunk.time + self._lead_samples - self._layout.slot_start(0, self._hop)
             self._cycle = max(self._cycle, math.ceil(soonest / self._layout.cycle_samples))
             yield chunk
-            self._send_beacons(chunk.end + self._lead_samples)
+            self._send_timing(chunk.end + self._lead_samples)
 
     def transmit(self, burst: Chunk) -> None:
-        self._send_beacons(burst.time)
+        self._send_timing(burst.time)
         self._radio.transmit(burst)
 
     def close(self) -> None:
         self._radio.close()
 
-    def _send_beacons(self, before: int) -> None:
+    def _send_timing(self, before: int) -> None:
         while (start := self._layout.slot_start(self._cycle, self._hop)) < before:
             # A group sends one beacon together; changing phases keep it from cancelling for good.
-            turn = np.exp(2j * np.pi * draw_uniform(f"beacon-phase/{self._name}/{self._cycle}", 1))
-            self._radio.transmit(Chunk(self._waveform * turn.astype(np.complex64), start))
+            rotation = np.exp(
+                2j * np.pi * draw_uniform(f"beacon-phase/{self._name}/{self._cycle}", 1)
+            )
+            self._radio.transmit(Chunk(self._waveform * rotation.astype(np.complex64), start))
             self._cycle += 1
 
 
-class BeaconFollower(Radio):
-    """Presents a free-running `radio` on the time and carrier of the beacon of `hop`.
+class TimingFollower(Radio):
+    """Presents a free-running `radio` on the time and carrier of `hop`'s timing beacon.
 
     It gives one chunk per cycle, the burst of that hop, and nothing before it has locked. Cycles
     are numbered by the radio's own time, so a node that restarts carries on counting.
@@ -96,7 +98,7 @@ class BeaconFollower(Radio):
         local = clock.to_local(burst.time + len(burst) / 2) - len(burst) / 2
         first = math.floor(local)
         samples = interpolator().at(burst.data, first - local, len(burst) + 1)
-        self._radio.transmit(Chunk(self._turned(samples, clock.cfo), first))
+        self._radio.transmit(Chunk(self._frequency_shifted(samples, clock.cfo), first))
 
     def close(self) -> None:
         self._radio.close()
@@ -174,9 +176,12 @@ class BeaconFollower(Radio):
         if self._buffer.is_damaged(first, length):
             return Chunk(np.zeros((count, 1), np.complex64), time)
         heard = self._dc.remove(self._buffer.read(first, length))
-        return Chunk(self._turned(interpolator().at(heard, local - first, count), -clock.cfo), time)
+        return Chunk(
+            self._frequency_shifted(interpolator().at(heard, local - first, count), -clock.cfo),
+            time,
+        )
 
-    def _turned(self, samples: Array, cfo: float) -> Array:
+    def _frequency_shifted(self, samples: Array, cfo: float) -> Array:
         return samples * phasor(cfo / self._layout.pulse.samples_per_symbol, len(samples))[:, None]
 
 

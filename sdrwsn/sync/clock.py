@@ -1,4 +1,4 @@
-"""A node's model of the network's time and carrier, learnt from beacons."""
+"""A node's model of the network's time and carrier, learnt from timing beacons."""
 
 import math
 
@@ -35,9 +35,12 @@ class NetworkClock:
 
     def observe_time(self, network: float, local: float, variance: float) -> None:
         span = network - self._network
-        move = np.array([[1, span], [0, 1]])
-        wander = _RATE_WANDER * span * np.array([[span**2 / 3, span / 2], [span / 2, 1]])
-        state, covariance = move @ self._state, move @ self._covariance @ move.T + wander
+        transition = np.array([[1, span], [0, 1]])
+        process_noise = _RATE_WANDER * span * np.array([[span**2 / 3, span / 2], [span / 2, 1]])
+        state, covariance = (
+            transition @ self._state,
+            transition @ self._covariance @ transition.T + process_noise,
+        )
         gain = covariance[0] / (covariance[0, 0] + variance + _LEAST_TIME_VARIANCE)
         self._state = state + gain * (local - network - state[0])
         self._covariance = covariance - np.outer(gain, covariance[0])

@@ -108,8 +108,8 @@ class Correlator:
         start, length = self.window(first, count)
         shares = self._sliding_shares(_normalised(padded_slice(samples, start, length)), count)
         # The sliding test loses a little between its bins, so it only proposes.
-        chance = math.exp(0.8 * self._log_false_alarm - self._log_trials)
-        least_share = 1 - betaincinv(self._length - self._num_words, self._num_words, chance)
+        p_value = math.exp(0.8 * self._log_false_alarm - self._log_trials)
+        least_share = 1 - betaincinv(self._length - self._num_words, self._num_words, p_value)
         tried = -step
         for position in np.flatnonzero(shares > least_share).tolist():
             if position >= tried + step:
@@ -139,36 +139,36 @@ class Correlator:
         offsets = [self._offsets[0] + spacing * peak_position(row) for row in np.sqrt(per_lag[lag])]
         return self._fit(iq, start, time, np.array(offsets))
 
-    def turned_words(self, offsets: Array) -> tuple[Array, Array]:
-        """The words at `offsets` with unit energy, and how they change per sample of lateness."""
-        turns = np.exp(2j * np.pi * np.arange(self._length)[:, None] * offsets)
-        return self._words * turns, self._slopes * turns
+    def rotated_words(self, offsets: Array) -> tuple[Array, Array]:
+        """The words at `offsets` with unit energy, and how they change per sample of delay."""
+        rotations = np.exp(2j * np.pi * np.arange(self._length)[:, None] * offsets)
+        return self._words * rotations, self._slopes * rotations
 
     def _fit(self, iq: Array, start: int, time: float, offsets: Array) -> Peak:
         """Fit all words at once, so that none biases another, and take a Newton step in time."""
         step = self._pulse.samples_per_symbol
         heard = self._pulse.matched_filter.at(iq, time, self._length, step).astype(np.complex128)
-        words, slopes = self.turned_words(offsets)
+        words, slopes = self.rotated_words(offsets)
         gains = np.linalg.solve(words.conj().T @ words, words.conj().T @ heard)
         residual = heard - words @ gains
         energy = power(heard).sum(axis=0) + _TINY
         unexplained = np.clip((power(residual).sum(axis=0) + _TINY) / energy, 1e-6, 1)
         slope = slopes @ gains
         curvature = power(slope).sum(axis=0) + _TINY
-        lateness = np.clip((slope.conj() * residual).real.sum(axis=0) / curvature, -step, step)
+        timing_errors = np.clip((slope.conj() * residual).real.sum(axis=0) / curvature, -step, step)
         weights = 2 * self._length * curvature / (energy * unexplained)
-        joint = float(weights @ lateness / weights.sum())
-        distinct = (lateness - joint) ** 2 * weights > _DISTINCT_TIMING_SIGMAS**2
+        joint = float(weights @ timing_errors / weights.sum())
+        distinct = (timing_errors - joint) ** 2 * weights > _DISTINCT_TIMING_SIGMAS**2
         distinct &= unexplained < 1 - 20 / self._length
-        chance = betainc(self._length - self._num_words, self._num_words, unexplained.min())
+        p_value = betainc(self._length - self._num_words, self._num_words, unexplained.min())
         word_powers = power(gains) @ (1 / energy) + _TINY
         word_snrs = self._length * power(gains) / (energy * unexplained)
         return Peak(
             time=start + time + joint,
             cfo=float(word_powers @ offsets / word_powers.sum()),
             match=float(1 - unexplained.min()),
-            log_p_value=math.log(chance * len(energy) + _TINY) + self._log_trials,
-            antenna_times=start + time + np.where(distinct, lateness, joint),
+            log_p_value=math.log(p_value * len(energy) + _TINY) + self._log_trials,
+            antenna_times=start + time + np.where(distinct, timing_errors, joint),
             time_variance=float(1 / weights.sum()),
             word_offsets=np.where(word_snrs.max(axis=1) > _CLEAR_WORD_SNR, offsets, np.nan),
         )
@@ -211,8 +211,8 @@ def offset_grid(max_cfo: float, length: int) -> Array:
 
 def offset_bank(words: Array, offsets: Array) -> Array:
     """Conjugates of each word at each offset, of shape (symbols, words * offsets)."""
-    turns = np.exp(2j * np.pi * np.arange(len(words))[:, None, None] * offsets)
-    return (words[:, :, None] * turns).conj().reshape(len(words), -1)
+    rotations = np.exp(2j * np.pi * np.arange(len(words))[:, None, None] * offsets)
+    return (words[:, :, None] * rotations).conj().reshape(len(words), -1)
 
 
 def peak_position(values: Array) -> float:

@@ -27,11 +27,11 @@ class Grid(NamedTuple):
     centre: float
     preamble_index: int
     words: Array
-    """(sources, symbols), each turning at its own offset."""
+    """(sources, symbols), each rotating at its own offset."""
     slopes: Array
-    """How they change with lateness."""
-    solver: Array
-    """The words' pseudo-inverse."""
+    """How they change per sample of delay."""
+    pseudo_inverse: Array
+    """Of the words."""
     most_unexplained: float
 
 
@@ -41,29 +41,31 @@ def follow_slots(
     samples: Array,
     base: int,
     expected: float,
-    skews: Array,
+    hop_offsets: Array,
     hop: int,
     symbols: Array,
     positions: Array,
 ) -> tuple[int, float]:
     """Filter slot after slot where each should be, for as long as each proves to be there.
 
-    `samples` start at time `base`. `skews` is how far each hop has lately been from the grid.
+    `samples` start at time `base`. `hop_offsets` is how far each hop has lately been off the grid.
     Returns how many slots were filled in, and where the grid expects the next.
     """
     tolerance = 0.1 * grid.step
     for index in range(len(symbols)):
-        position = expected + skews[hop]
+        position = expected + hop_offsets[hop]
         if (
             position - grid.reach_before - 4 * tolerance < base
             or position - grid.reach_before + 4 * tolerance + grid.span >= base + len(samples)
         ):
             return index, expected
         _filter_slot(grid, samples, base, position, symbols[index])
-        unexplained, lateness, weights = _check(grid, symbols[index, grid.preamble_index :])
+        unexplained, timing_errors, weights = _fit_words(
+            grid, symbols[index, grid.preamble_index :]
+        )
         joint = 0.0
         for antenna in range(len(weights)):
-            joint += weights[antenna] * lateness[antenna] / weights.sum()
+            joint += weights[antenna] * timing_errors[antenna] / weights.sum()
         if unexplained > grid.most_unexplained or not abs(joint) < 2 * tolerance:
             return index, expected
         # The prediction is an average of many slots, so it yields only to clear evidence.
@@ -71,7 +73,7 @@ def follow_slots(
         if shift:
             _filter_slot(grid, samples, base, position + shift, symbols[index])
         for antenna in range(len(weights)):
-            own = lateness[antenna]
+            own = timing_errors[antenna]
             if (own - joint) ** 2 * weights[antenna] > _SIGNIFICANT_SIGMAS**2 and abs(
                 own
             ) < 4 * tolerance:
@@ -81,8 +83,8 @@ def follow_slots(
                     symbols[index, n, antenna] = both[n, antenna]
         positions[index] = position + shift
         expected += grid.slot_samples + GRID_GAIN * (position + joint - expected)
-        skews[hop] += GRID_GAIN * joint
-        hop = (hop + 1) % len(skews)
+        hop_offsets[hop] += GRID_GAIN * joint
+        hop = (hop + 1) % len(hop_offsets)
     return len(symbols), expected
 
 
@@ -103,12 +105,12 @@ def _filter_slot(grid: Grid, samples: Array, base: int, position: float, output:
 
 
 @part
-def _check(grid: Grid, heard: Array) -> tuple[float, Array, Array]:
+def _fit_words(grid: Grid, heard: Array) -> tuple[float, Array, Array]:
     """The least share of any antenna's power that the words leave unexplained, and each antenna's
-    lateness with its inverse variance.
+    timing error with its inverse variance.
     """
     (num_words, length), antennas = grid.words.shape, heard.shape[1]
-    gains, lateness, weights = (
+    gains, timing_errors, weights = (
         np.empty(num_words, np.complex128),
         np.empty(antennas),
         np.empty(antennas),
@@ -118,20 +120,20 @@ def _check(grid: Grid, heard: Array) -> tuple[float, Array, Array]:
         gains[:] = 0
         for word in range(num_words):
             for n in range(length):
-                gains[word] += grid.solver[word, n] * heard[n, antenna]
-        energy = left = curvature = pull = 1e-300
+                gains[word] += grid.pseudo_inverse[word, n] * heard[n, antenna]
+        energy = residual = curvature = gradient = 1e-300
         for n in range(length):
             value, slope = np.complex128(heard[n, antenna]), 0j
             energy += value.real**2 + value.imag**2
             for word in range(num_words):
                 value -= gains[word] * grid.words[word, n]
                 slope += gains[word] * grid.slopes[word, n]
-            left += value.real**2 + value.imag**2
+            residual += value.real**2 + value.imag**2
             curvature += slope.real**2 + slope.imag**2
-            pull += slope.real * value.real + slope.imag * value.imag
-        least = min(least, left / energy)
-        lateness[antenna] = pull / curvature
+            gradient += slope.real * value.real + slope.imag * value.imag
+        least = min(least, residual / energy)
+        timing_errors[antenna] = gradient / curvature
         weights[antenna] = (
-            2 * length * curvature / max(left, 1e-6 * energy) if energy > 1e-200 else 1e-30
+            2 * length * curvature / max(residual, 1e-6 * energy) if energy > 1e-200 else 1e-30
         )
-    return least, lateness, weights
+    return least, timing_errors, weights

@@ -81,11 +81,11 @@ class Skews:
             lags = sign * (newest.time - np.array([copy.time for copy in copies]))
             trials.append((newest, copies, lags))
             for index in np.flatnonzero(abs(lags - believed) < half_cycle):
-                if _alike(newest, [copies[index]])[0]:
+                if _correlated(newest, [copies[index]])[0]:
                     return True
         for newest, copies, lags in trials:
             # A payload that repeats matches many frames, and says nothing.
-            if copies and len(found := lags[_alike(newest, copies)]) == 1:
+            if copies and len(found := lags[_correlated(newest, copies)]) == 1:
                 if suspected is not None and abs(found[0] - suspected) < half_cycle:
                     self.samples[radio] += float(found[0]) - believed
                 else:
@@ -94,7 +94,7 @@ class Skews:
         return False
 
 
-def _alike(copy: _Copy, others: list[_Copy]) -> Array:
+def _correlated(copy: _Copy, others: list[_Copy]) -> Array:
     """A frame times its own conjugate leaves one tone, at the radios' difference in carrier."""
     products = np.array([other.symbols for other in others]) * copy.symbols.conj()
     products /= abs(products) + 1e-30

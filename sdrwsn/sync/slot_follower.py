@@ -13,7 +13,7 @@ from sdrwsn.sync.slot_finder import SlotFinder
 
 _BATCH_SAMPLES = 2**17
 # Well past the finder's own threshold, so that doubtful slots get its full search.
-_CHANCE = 1e-11
+_P_VALUE = 1e-11
 
 
 class SlotFollower:
@@ -21,7 +21,7 @@ class SlotFollower:
 
     def __init__(self, layout: Layout, finder: SlotFinder, antennas: slice) -> None:
         self._layout, self._finder, self._antennas = layout, finder, antennas
-        self._skews = np.zeros(layout.num_hops)
+        self._hop_offsets = np.zeros(layout.num_hops)
         self._grid: kernels.Grid | None = None
         self._grid_key: object = None
 
@@ -32,7 +32,7 @@ class SlotFollower:
         layout, finder = self._layout, self._finder
         most = min(most, finder.sure_slots, max(1, _BATCH_SAMPLES // layout.slot_samples))
         if not most:
-            self._skews *= 0.5
+            self._hop_offsets *= 0.5
             return None
         base = math.floor(finder.position) - finder.lead - finder.margin
         end = min(buffer.intact_until(base), base + (most + 1) * layout.slot_samples)
@@ -48,7 +48,7 @@ class SlotFollower:
             samples,
             base,
             finder.position,
-            self._skews,
+            self._hop_offsets,
             hop,
             symbols,
             positions,
@@ -75,8 +75,8 @@ class SlotFollower:
                 preamble_index=layout.preamble_index,
                 words=words.T.copy(),
                 slopes=slopes.T.copy(),
-                solver=np.linalg.pinv(words).copy(),
-                most_unexplained=float(betaincinv(length - count, count, _CHANCE)),
+                pseudo_inverse=np.linalg.pinv(words).copy(),
+                most_unexplained=float(betaincinv(length - count, count, _P_VALUE)),
             )
         return self._grid
 

@@ -69,7 +69,7 @@ class Deployment:
         keys = Keys(sites.state / "keys")
         keys.create(part_names(inventory.derived))
         epoch_s = self._epoch(plan.digest(repr(air).encode()))
-        if self._home.ask("status").get("finished") == plan.run_folder(epoch_s):
+        if self._receiver_site.ask("status").get("finished") == plan.run_folder(epoch_s):
             self._say("this run has finished; deploy down, then up, starts another")
             return
         answers = sites.on_all(
@@ -100,7 +100,7 @@ class Deployment:
     def status(self) -> dict[str, Any]:
         inventory, sites = self.inventory, self._sites.by_host
         answers, errors = try_all(sites.values(), lambda site: site.ask("status"))
-        home = answers.get(self._home, {})
+        home = answers.get(self._receiver_site, {})
         snapshot = home.get("snapshot") or {}
         current = (
             snapshot.get("final") or home.get("states", {}).get(inventory.detector) == "running"
@@ -133,8 +133,8 @@ class Deployment:
         }
 
     def follow(self) -> Iterator[dict[str, Any]]:
-        """The detector's snapshots, for ever, reconnecting as need be."""
-        home, last_time = self._home, None
+        """The receiver's snapshots, for ever, reconnecting as need be."""
+        home, last_time = self._receiver_site, None
         home.ask("status")
         while True:
             with home.remote.start(AGENT, [home.root, home.folder, "follow"]) as process:
@@ -158,7 +158,7 @@ class Deployment:
             time.sleep(1)
 
     @property
-    def _home(self) -> Site:
+    def _receiver_site(self) -> Site:
         return self._sites.by_host[self.inventory.host_of(self.inventory.detector)]
 
     def _check_transmitters(self) -> None:

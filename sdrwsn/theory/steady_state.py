@@ -55,8 +55,8 @@ def excess_mse(
         norms, weights = _tail(limit, num_outputs, rule)
         steps = 1 - limit / norms
         energies = norms**2 / num_outputs
-        pull = weights @ (steps * energies if method == "energy" else steps)
-        return weights @ (steps**2 * energies) / pull - 2 * misadjustment / (1 + misadjustment)
+        mean_step = weights @ (steps * energies if method == "energy" else steps)
+        return weights @ (steps**2 * energies) / mean_step - 2 * misadjustment / (1 + misadjustment)
 
     return noise_power * float(brentq(imbalance, 0, 100, xtol=1e-16))
 
