@@ -27,7 +27,7 @@ class AnnotationSpool:
 
     def add(self, start: int, count: int, text: bytes) -> None:
         self._pending.append((start, count, text))
-        self._pending_bytes += len(text) + 32
+        self._pending_bytes += len(text) + 32  # Even a short entry takes room.
         if self._pending_bytes >= _RUN_BYTES:
             self._spill()
 

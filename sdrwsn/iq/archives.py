@@ -19,6 +19,7 @@ from sdrwsn.iq.storage import Folder, StoredFile, Window, reading, stays_inside,
 ARCHIVE_SUFFIXES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 MAX_MEMBERS = 10_000
 _MAX_LISTING_BYTES = 4 << 20
+_ZIP_ENCRYPTED_OR_PATCHED = 0x61  # Flag bits 0, 5 and 6.
 
 _Opener = Callable[[], IO[bytes]]
 _Member = tuple[str, int, _Opener | None]  # Links and folders have no opener.
@@ -80,7 +81,7 @@ def _too_many_members(label: str) -> InputError:
 def _open_zip_member(whole: StoredFile, member: zipfile.ZipInfo) -> IO[bytes]:
     # zipfile has no bounded-memory reader for the other methods.
     streams = member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-    if member.flag_bits & 0x61 or not streams:
+    if member.flag_bits & _ZIP_ENCRYPTED_OR_PATCHED or not streams:
         raise InputError(
             f"{whole.label}: {member.filename} is encrypted or compressed by a method other "
             "than deflate; unpack the archive first"

@@ -6,6 +6,7 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 from sdrwsn.iq.datatypes import Datatype, common_datatype
+from sdrwsn.iq.file_map import MAX_HZ
 
 _SUFFIX_DATATYPES = {
     "data": "cu8",
@@ -56,7 +57,7 @@ def read_name(path: PurePath) -> NameHints:
 
 def _hertz(number: str, prefix: str = "") -> float | None:
     value = float(Decimal(number.replace("_", ".")).scaleb(_EXPONENTS[prefix.lower()]))
-    return value if 0 < value <= 1e12 else None
+    return value if 0 < value <= MAX_HZ else None
 
 
 def _only(values: set[float | None]) -> float | None:

@@ -11,7 +11,7 @@ WAV_SAMPLE_TYPES = ("u8", "i16_le", "i32_le", "f32_le", "f64_le")
 MAX_WAV_FIELD = 0xFFFFFFFF
 
 _AUXI_BYTES = 164
-_RF64_FROM_BYTES = MAX_WAV_FIELD - (1 << 16)
+_RF64_FROM_BYTES = MAX_WAV_FIELD - (1 << 16)  # RIFF's size counts the header too.
 
 
 class RawWriter:

@@ -16,7 +16,7 @@ MAX_METADATA_BYTES = 512 << 20
 MAX_DECODED_CHARACTERS = 16 << 20
 
 _BATCH_CHARACTERS = 1 << 18
-_LONGEST_TOKEN = 64
+_LONGEST_TOKEN = 64  # Longer than any double, or a word such as "-Infinity".
 _SPACE = re.compile(r"[ \t\r\n]*")
 
 

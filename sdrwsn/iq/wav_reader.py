@@ -26,6 +26,7 @@ _KINDS = {
 }
 _CHUNK_NAME = re.compile(rb"[\w ]{4}")
 _MAX_HEADER_BYTES = 1 << 16
+_MAX_TRAILER_BYTES = 1 << 20  # What may follow the samples; any more is taken as samples.
 
 
 @dataclass
@@ -112,7 +113,9 @@ def _true_data_size(
         warn(f"{file.label}: {spare_bytes} bytes after the declared samples are left out")
         return declared_bytes
     # A size that has wrapped round is still right in its low 32 bits.
-    wrapped = declared_bytes not in (0, SIZE_IN_DS64) and spare_bytes % (1 << 32) < 1 << 20
+    wrapped = (
+        declared_bytes not in (0, SIZE_IN_DS64) and spare_bytes % (1 << 32) < _MAX_TRAILER_BYTES
+    )
     size_bytes = available_bytes - spare_bytes % (1 << 32) if wrapped else available_bytes
     if size_bytes != declared_bytes:
         warn(f"{file.label}: its header gives {declared_bytes} bytes of data; reading {size_bytes}")

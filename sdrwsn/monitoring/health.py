@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-_SILENT_SECONDS = 2.0
-_STALLED_SECONDS = 3.0
+_SILENT_SECONDS = 2.0  # Eight heartbeats, so that a few late ones raise no alarm.
+_STALLED_SECONDS = 3.0  # As long as a radio may give no samples.
 _MOST_FIGURES = 32
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from sdrwsn._errors import InputError
 from sdrwsn.stream.peers import HELLO_SECONDS, Endpoint, Spoke, log
 
-_NEWCOMER_SECONDS = 3.0
+_NEWCOMER_SECONDS = 3.0  # Time to connect, and for a first heartbeat to be answered.
 
 
 class Vitals:

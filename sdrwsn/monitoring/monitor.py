@@ -23,9 +23,10 @@ from sdrwsn.stream.tasks import POLL_SECONDS
 
 Watcher: TypeAlias = Callable[[dict[str, Any]], object]
 
-_INTERVAL_SECONDS = 0.5
-_LINKS_EVERY = 10
+_INTERVAL_SECONDS = 0.5  # Also the most of its count that a restarted receiver loses.
+_LINKS_EVERY = 10  # Links and nodes make a line long, and change slowly.
 _EVENTS_SHOWN = 50
+_WARN_EVERY = round(60 / _INTERVAL_SECONDS)  # A full disk is mentioned once a minute.
 
 
 def check_metrics_path(path: Path, overwrite: bool) -> None:
@@ -130,7 +131,7 @@ class Monitor:
             try:
                 file.write(msgspec.json.encode(line if whole else brief) + b"\n")
             except OSError as error:  # A full disk must not stop the radio.
-                if self._count % 120 == 0:
+                if self._count % _WARN_EVERY == 0:
                     log.warning("cannot write %s: %s", self._metrics, error.strerror)
         self._count += 1
         if self._watchers:

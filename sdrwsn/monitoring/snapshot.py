@@ -12,6 +12,9 @@ from sdrwsn.scoring.reception import Reception
 METRICS_VERSION = 1
 _CONSTELLATION_POINTS = 400
 _SPECTRUM_BINS = 256
+_MOST_AVERAGED = (
+    128  # Periodograms. It bounds the work of a snapshot, whatever the size of a chunk.
+)
 
 
 def figures(derived: Derived, reception: Reception) -> dict[str, Any]:
@@ -63,7 +66,7 @@ def _spectra(reception: Reception) -> list[list[float]]:
     samples = np.concatenate(
         [chunk.data for chunk in list(reception.recent_iq)] or [np.zeros((0, 1))]
     )
-    count = min(len(samples) // _SPECTRUM_BINS, 128)
+    count = min(len(samples) // _SPECTRUM_BINS, _MOST_AVERAGED)
     if not count:
         return []
     rows = np.nan_to_num(samples[-count * _SPECTRUM_BINS :].T.astype(complex))

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 STATUS_FILE, METRICS_FILE = "status.json", "metrics.jsonl"
 _CLOCK_FILE, _RECEIVED_FILE = "emulator.json", "received.json"
-_REJOIN_SECONDS = 1.5
+_REJOIN_SECONDS = 1.5  # Nodes that are running say hello three times in this.
 
 
 def part_names(derived: Derived) -> list[str]:

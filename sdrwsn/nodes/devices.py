@@ -15,7 +15,7 @@ from sdrwsn.stream.peers import Endpoint
 
 # Radios on one host start within about this of each other.
 _START_SPREAD_SECONDS = 0.5
-_LATE_START_SECONDS = 10.0
+_LATE_START_SECONDS = 10.0  # A run that ended longer ago than this was given a stale --epoch.
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from sdrwsn._types import Array
 from sdrwsn.phy.layout import Layout
 from sdrwsn.phy.packet import HEADER_BYTES
 
-_LEARNING_SLOTS = 16
+_LEARNING_SLOTS = 16  # DC changes slowly, so after these only some slots are measured.
 _THEN_ONE_IN = 13  # A prime, so that it falls on every hop in turn.
-_MEMORY = 0.95
+_MEMORY = 0.95  # Averages some 20 measurements, and so follows an offset that drifts.
+# The offset's power over its estimate's variance. Chance gives this about once in 3,000.
 _SIGNIFICANCE = 8.0
 
 

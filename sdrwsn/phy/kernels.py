@@ -9,6 +9,8 @@ from sdrwsn._types import Array
 
 # Below this, in cycles per sample, a filter left at the centre loses less than -50 dB.
 _NEGLIGIBLE_OFFSET = 0.001
+# How far, in rows of the table, a run may drift: less than the rounding to a row adds.
+_RUN_DRIFT_ROWS = 0.25
 
 
 @kernel
@@ -22,7 +24,7 @@ def polyphase(
     """
     (length, channels), count = samples.shape, len(output)
     phases, width, stride = table.shape[0] - 1, table.shape[1], max(1, round(step))
-    run = min(count, max(1, int(0.25 / (phases * abs(step - stride) + 1e-9))))
+    run = min(count, max(1, int(_RUN_DRIFT_ROWS / (phases * abs(step - stride) + 1e-9))))
     # Sample n lies at [n % stride, n // stride], as a real and an imaginary part.
     split = np.empty((stride, 2 * (length // stride + 1)), np.float32)
     sums = np.empty(2 * run, np.float32)

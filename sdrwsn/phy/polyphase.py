@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from sdrwsn._types import Array
 
+# Positions are rounded to 1/512 of a sample, an error of at most -56 dB at 1/8 cycle per sample.
 _PHASES = 256
 
 

@@ -11,7 +11,7 @@ from sdrwsn.stream.peers import HELLO_SECONDS, Endpoint, Spoke, log
 from sdrwsn.stream.wire import Mark
 
 _QUEUE_MESSAGES = 1024  # Room for all the bursts of the longest relay delay.
-_NOTICE_SECONDS = 3.0
+_NOTICE_SECONDS = 3.0  # Several hellos have gone unanswered by then.
 _NOTHING = Port.iq().empty()
 
 

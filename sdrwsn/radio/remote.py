@@ -15,8 +15,9 @@ from sdrwsn.stream.peers import HELLO_SECONDS, Endpoint, Hub, Spoke
 from sdrwsn.stream.wire import Mark
 from sdrwsn.sync.slips import Lags
 
-PIECE_SAMPLES = 32_768
-_LAST_WORD_SECONDS = 2.0
+PIECE_SAMPLES = 32_768  # 256 KiB, well within a message's limit.
+_LAST_WORD_SECONDS = 2.0  # How long to wait, at the end, for a peer that may have died.
+# The emulator can run far ahead of the receiver, which must still get every sample.
 _BACKLOG_SECONDS = 120.0
 _NOTHING = Chunk(Port.iq().empty())
 

@@ -16,8 +16,10 @@ from sdrwsn.stream.chunk import Chunk
 from sdrwsn.sync.clock import NetworkClock
 from sdrwsn.sync.correlator import Correlator, Peak
 
-_GATE_SYMBOLS = 2
+_GATE_SYMBOLS = 2  # Twice the drift between beacons that a flowgraph may have.
+# Noise passes at one position in 160,000. A search tries far more positions, and is stricter.
 _GATE_LOG_P_VALUE = -12.0
+# A short fade is waited out: searching is dear, and a new lock forgets the clock's rate.
 _SEARCH_AFTER_MISSES = 8
 # A node that has lost the beacon for this long can no longer be sure of its slot.
 _SILENT_AFTER_MISSES = 200

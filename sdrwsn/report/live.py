@@ -13,7 +13,7 @@ import msgspec
 
 from sdrwsn._errors import InputError
 
-_HISTORY_POINTS = 240
+_HISTORY_POINTS = 240  # Two minutes of snapshots.
 _MOST_CONNECTIONS = 32
 _ASSETS = {
     "/": ("live.html", "text/html"),

@@ -11,7 +11,7 @@ from sdrwsn._types import Array
 from sdrwsn.iq.reader import IqFile
 
 _MAX_BINS, _MAX_ROWS, _MAX_LEGEND_ENTRIES = 1024, 400, 10
-_RANGE_DB = 120
+_RANGE_DB = 120  # A floor under the peak, since a bin of exact zero has no logarithm.
 
 
 class Spectrogram:

@@ -12,7 +12,7 @@ from sdrwsn._text import printable
 from sdrwsn.scoring.result import LinkResult, Result, SourceResult
 
 _RANGES_SHOWN = 8
-_WEAK_LINK_DB = 10.0
+_WEAK_LINK_DB = 10.0  # Under a tenth of its group's best, a sender adds little.
 
 
 def summary(result: Result) -> RenderableType:

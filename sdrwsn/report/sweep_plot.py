@@ -28,6 +28,7 @@ _MARKERS = "osD^PX*<>h"
 _MAX_ROWS = 6
 _MAX_TICKS = 16
 _LABEL_CHARACTERS, _TICK_CHARACTERS = 64, 28
+# On a linear axis, the small ones of values so far apart would crowd together.
 _LOG_AXIS_RATIO = 30
 # A lower end under this share of the least rate runs off the panel, or it would squash the curves.
 _DEEPEST_SHOWN = 0.1

@@ -16,8 +16,13 @@ from sdrwsn.phy.qpsk import qpsk_modulate
 from sdrwsn.scoring.ledger import Ledger
 from sdrwsn.scoring.result import SourceResult
 
-_FIRST_FRAME_SEARCH = 64
+# Until the sources' timing is known, a damaged frame is compared with the first ones sent, up to a
+# few past the one that is due. Each costs an encoding, so their number is bounded.
+_FIRST_FRAME_SEARCH, _SEARCH_PAST_DUE = 64, 8
 _SCORED_KEPT = 4096
+_SINR_MEMORY = 0.9  # The recent SINR averages some ten frames.
+# A match must beat a guess by this much: choosing the luckiest would flatter the BER.
+_MATCH_SIGMAS = 5
 
 
 class SourceScore:
@@ -37,6 +42,7 @@ class SourceScore:
         punctual: bool,
         slip_samples: int = 0,
     ) -> None:
+        # Copies of one frame can lie a pipeline and a slip apart. A later repeat is a new frame.
         self._repeat_samples = layout.pipeline_samples + 1.5 * layout.cycle_samples + slip_samples
         self._delivered: deque[tuple[int, int]] = deque(maxlen=_SCORED_KEPT)
         self._delivered_time = -math.inf
@@ -140,7 +146,8 @@ class SourceScore:
         error = record["symbols"] - qpsk_modulate(air_bits(self._layout, expected, self._source))
         sinr_db = -10 * math.log10(float(np.vdot(error, error).real) / len(error) + 1e-30)
         self._sinr_db_sum += sinr_db
-        self.recent_sinr_db = 0.9 * (self.recent_sinr_db or sinr_db) + 0.1 * sinr_db
+        before = self.recent_sinr_db or sinr_db
+        self.recent_sinr_db = _SINR_MEMORY * before + (1 - _SINR_MEMORY) * sinr_db
         self._cfo_sum += float(record["cfo"])
 
     def _place(self, record: Record) -> int | None:
@@ -150,7 +157,7 @@ class SourceScore:
         due = self._anchor_sequence + round(cycles)
         candidates = {due, int(record["sequence"])}
         if not self._anchored:
-            candidates.update(range(min(due + 8, _FIRST_FRAME_SEARCH)))
+            candidates.update(range(min(due + _SEARCH_PAST_DUE, _FIRST_FRAME_SEARCH)))
         possible = sorted(n for n in candidates if self._last_scored < n < self._payload.num_frames)
         by_time = self._anchored and due in possible
         if not possible:
@@ -163,8 +170,7 @@ class SourceScore:
             sent = air_bits(self._layout, self._expected_field(sequence), self._source)
             errors[sequence] = int(np.count_nonzero(bits != sent))
         best = min(errors, key=errors.__getitem__)
-        # Five standard deviations of a guess: choosing the luckiest would flatter the BER.
-        margin = 2.5 * math.sqrt(len(bits))
+        margin = _MATCH_SIGMAS * math.sqrt(len(bits)) / 2
         if errors[best] < (errors[due] if by_time else len(bits) / 2) - margin:
             self._anchored = False
             return best

@@ -7,7 +7,7 @@ import numpy as np
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.stream.chunk import Chunk
 
-_LONGEST_CHUNK = 65_536
+_LONGEST_CHUNK = 65_536  # So that a long backlog is not copied all at once.
 
 
 class Aligner:

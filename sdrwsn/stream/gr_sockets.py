@@ -11,7 +11,7 @@ from sdrwsn.stream.sockets import Socket
 from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, waiting
 
 _QUEUE_MESSAGES = 256
-_RETRY_SECONDS = 0.002
+_RETRY_SECONDS = 0.002  # Short, since a full queue is polled and samples are waiting.
 _DRAIN_FILLERS = 2
 _SUBSCRIBE, _UNSUBSCRIBE = b"\x01", b"\x00"
 

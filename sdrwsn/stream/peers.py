@@ -22,11 +22,11 @@ from sdrwsn.stream.keys import Keys
 from sdrwsn.stream.sockets import Socket
 from sdrwsn.stream.wire import Mark, Message
 
-HELLO_SECONDS = 0.5
+HELLO_SECONDS = 0.5  # A hub that has restarted learns of its peers within this.
 _QUEUE_MESSAGES = 128
 # What a hub sends is bounded by its own protocol; this is for a peer that reads none of it.
 _HUB_SEND_MESSAGES = 16_384
-_REPEAT_SECONDS = 10.0
+_REPEAT_SECONDS = 10.0  # So that a peer that keeps trying cannot flood the log.
 _MAX_HELLO_BYTES = 2**20
 
 log = logging.getLogger("sdrwsn")

@@ -8,7 +8,7 @@ import numpy as np
 _RATE_WANDER = 1e-22
 # Fading moves the apparent time of a beacon, however strong it is.
 _LEAST_TIME_VARIANCE = 0.03**2
-_CFO_MEMORY = 0.95
+_CFO_MEMORY = 0.95  # Averages some 20 beacons, since one gives only a noisy offset.
 
 
 class NetworkClock:

@@ -15,8 +15,19 @@ from sdrwsn.phy.polyphase import padded_slice
 from sdrwsn.phy.pulse import Pulse
 
 _TINY = 1e-300
-_CLEAR_WORD_SNR = 30.0
-_DISTINCT_TIMING_SIGMAS = 3.0
+# SNRs over a whole word. At 20 it gives its time to 0.12 symbols RMS, and at 30 its carrier offset
+# to 0.07 of a bin. By 10, noise often makes a higher peak than the word's.
+_TIMING_WORD_SNR, _CFO_WORD_SNR = 20.0, 30.0
+# Noise alone moves a timing estimate this far about once in 400.
+TIMING_SIGMAS = 3.0
+# Caps a fit's SNR at 60 dB, so that a word without noise does not get an infinite weight.
+LEAST_UNEXPLAINED = 1e-6
+# The sliding test loses a little between its bins, so it asks only for this power of `false_alarm`.
+_PROPOSAL_EXPONENT = 0.8
+# Successive searches overlap by a word, so each covers several.
+_SEARCH_WORDS = 8
+MAX_REACH_SYMBOLS = 3
+"""How far from the given place `measure` can look."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +95,10 @@ class Correlator:
 
     @property
     def _margin(self) -> int:
-        return self._pulse.matched_filter.reach + 4 * self._pulse.samples_per_symbol
+        return (
+            self._pulse.matched_filter.reach
+            + (MAX_REACH_SYMBOLS + 1) * self._pulse.samples_per_symbol
+        )
 
     def window(self, first: int, count: int) -> tuple[int, int]:
         """Start and length of the samples that looking at `count` positions from `first` needs."""
@@ -94,7 +108,7 @@ class Correlator:
         """Every occurrence in `samples`, of shape (n,) or (n, antennas), in order."""
         iq = np.asarray(samples, np.complex64)
         iq = iq[:, None] if iq.ndim == 1 else iq
-        peaks, first, count = [], 0, 8 * self._span
+        peaks, first, count = [], 0, _SEARCH_WORDS * self._span
         while first < len(iq):
             peak = self.search(iq, first, count)
             if peak:
@@ -107,8 +121,7 @@ class Correlator:
         step = self._pulse.samples_per_symbol
         start, length = self.window(first, count)
         shares = self._sliding_shares(_normalised(padded_slice(samples, start, length)), count)
-        # The sliding test loses a little between its bins, so it only proposes.
-        p_value = math.exp(0.8 * self._log_false_alarm - self._log_trials)
+        p_value = math.exp(_PROPOSAL_EXPONENT * self._log_false_alarm - self._log_trials)
         least_share = 1 - betaincinv(self._length - self._num_words, self._num_words, p_value)
         tried = -step
         for position in np.flatnonzero(shares > least_share).tolist():
@@ -152,14 +165,14 @@ class Correlator:
         gains = np.linalg.solve(words.conj().T @ words, words.conj().T @ heard)
         residual = heard - words @ gains
         energy = power(heard).sum(axis=0) + _TINY
-        unexplained = np.clip((power(residual).sum(axis=0) + _TINY) / energy, 1e-6, 1)
+        unexplained = np.clip((power(residual).sum(axis=0) + _TINY) / energy, LEAST_UNEXPLAINED, 1)
         slope = slopes @ gains
         curvature = power(slope).sum(axis=0) + _TINY
         timing_errors = np.clip((slope.conj() * residual).real.sum(axis=0) / curvature, -step, step)
         weights = 2 * self._length * curvature / (energy * unexplained)
         joint = float(weights @ timing_errors / weights.sum())
-        distinct = (timing_errors - joint) ** 2 * weights > _DISTINCT_TIMING_SIGMAS**2
-        distinct &= unexplained < 1 - 20 / self._length
+        distinct = (timing_errors - joint) ** 2 * weights > TIMING_SIGMAS**2
+        distinct &= unexplained < 1 - _TIMING_WORD_SNR / self._length
         p_value = betainc(self._length - self._num_words, self._num_words, unexplained.min())
         word_powers = power(gains) @ (1 / energy) + _TINY
         word_snrs = self._length * power(gains) / (energy * unexplained)
@@ -170,7 +183,7 @@ class Correlator:
             log_p_value=math.log(p_value * len(energy) + _TINY) + self._log_trials,
             antenna_times=start + time + np.where(distinct, timing_errors, joint),
             time_variance=float(1 / weights.sum()),
-            word_offsets=np.where(word_snrs.max(axis=1) > _CLEAR_WORD_SNR, offsets, np.nan),
+            word_offsets=np.where(word_snrs.max(axis=1) > _CFO_WORD_SNR, offsets, np.nan),
         )
 
     def _sliding_shares(self, iq: Array, count: int) -> Array:

@@ -8,9 +8,12 @@ import numpy as np
 from sdrwsn._jit import kernel, part
 from sdrwsn._types import Array
 from sdrwsn.phy.kernels import polyphase
+from sdrwsn.sync.correlator import LEAST_UNEXPLAINED, TIMING_SIGMAS
 from sdrwsn.sync.slot_finder import GRID_GAIN
 
-_SIGNIFICANT_SIGMAS = 3.0
+# The largest timing errors, in symbols, that are corrected here: of a slot, and of one antenna in
+# it. One Newton step is good only near the peak, so a slot further off is left to the finder.
+_MAX_SLOT_ERROR, _MAX_ANTENNA_ERROR = 0.2, 0.4
 
 
 class Grid(NamedTuple):
@@ -51,12 +54,12 @@ def follow_slots(
     `samples` start at time `base`. `hop_offsets` is how far each hop has lately been off the grid.
     Returns how many slots were filled in, and where the grid expects the next.
     """
-    tolerance = 0.1 * grid.step
+    slot_limit, antenna_limit = _MAX_SLOT_ERROR * grid.step, _MAX_ANTENNA_ERROR * grid.step
     for index in range(len(symbols)):
         position = expected + hop_offsets[hop]
         if (
-            position - grid.reach_before - 4 * tolerance < base
-            or position - grid.reach_before + 4 * tolerance + grid.span >= base + len(samples)
+            position - grid.reach_before - antenna_limit < base
+            or position - grid.reach_before + antenna_limit + grid.span >= base + len(samples)
         ):
             return index, expected
         _filter_slot(grid, samples, base, position, symbols[index])
@@ -66,17 +69,16 @@ def follow_slots(
         joint = 0.0
         for antenna in range(len(weights)):
             joint += weights[antenna] * timing_errors[antenna] / weights.sum()
-        if unexplained > grid.most_unexplained or not abs(joint) < 2 * tolerance:
+        if unexplained > grid.most_unexplained or not abs(joint) < slot_limit:
             return index, expected
         # The prediction is an average of many slots, so it yields only to clear evidence.
-        shift = joint if joint**2 * weights.sum() > _SIGNIFICANT_SIGMAS**2 else 0.0
+        shift = joint if joint**2 * weights.sum() > TIMING_SIGMAS**2 else 0.0
         if shift:
             _filter_slot(grid, samples, base, position + shift, symbols[index])
         for antenna in range(len(weights)):
             own = timing_errors[antenna]
-            if (own - joint) ** 2 * weights[antenna] > _SIGNIFICANT_SIGMAS**2 and abs(
-                own
-            ) < 4 * tolerance:
+            distinct = (own - joint) ** 2 * weights[antenna] > TIMING_SIGMAS**2
+            if distinct and abs(own) < antenna_limit:
                 both = np.empty_like(symbols[index])
                 _filter_slot(grid, samples, base, position + own, both)
                 for n in range(len(both)):
@@ -134,6 +136,8 @@ def _fit_words(grid: Grid, heard: Array) -> tuple[float, Array, Array]:
         least = min(least, residual / energy)
         timing_errors[antenna] = gradient / curvature
         weights[antenna] = (
-            2 * length * curvature / max(residual, 1e-6 * energy) if energy > 1e-200 else 1e-30
+            2 * length * curvature / max(residual, LEAST_UNEXPLAINED * energy)
+            if energy > 1e-200
+            else 1e-30
         )
     return least, timing_errors, weights

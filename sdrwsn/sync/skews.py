@@ -11,9 +11,12 @@ from scipy import fft
 from sdrwsn._types import Array
 from sdrwsn.phy.layout import Layout
 
+# Averages some five frames' times. Drift need only be followed to within half a cycle.
 _DRIFT_GAIN = 0.2
+# A frame's last symbols: enough to match weak copies, and a bound on each comparison's FFT.
 _COMPARED_SYMBOLS = 512
-_MOST_KEPT = 8192
+_MOST_KEPT = 8192  # Copies for each radio, which bounds them to 32 MiB.
+# Cycles between comparisons. Checking a known skew takes one FFT, and a search one for each copy.
 _CHECK_CYCLES, _SEARCH_CYCLES = 2, 8
 # Unrelated symbols pass this in fewer than one comparison in a million.
 _SAME_FRAME = 22.0

@@ -9,18 +9,30 @@ from sdrwsn._types import Array
 from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.buffer import SampleBuffer
-from sdrwsn.sync.correlator import Correlator, Peak
+from sdrwsn.sync.correlator import MAX_REACH_SYMBOLS, Correlator, Peak
 
-_MAX_WORD_SYMBOLS = 256
-_SEARCH_SYMBOLS = 2048
-_GATE_SYMBOLS = 3
+_MAX_WORD_SYMBOLS = 256  # A measurement's cost grows with the square of its word's length.
+_SEARCH_SYMBOLS = 2048  # A power of two, so that the longest search fills its FFT.
 # Noise passes the gate in about one slot in a million.
 _GATE_LOG_P_VALUE = -16.0
+# The timing loop's gain: the grid has a seventh of the variance of one slot's measurement.
 GRID_GAIN = 0.25
+# One hop's lead over the next, in ln of the p-value. Noise gives it once in 5e8 measurements.
 _SURE_OF_HOP = 20.0
 # Each is one less than a prime, so that the checks fall on every hop in turn.
 _RECHECK_SLOTS, _SOON_SLOTS = 210, 22
+# The DC and carrier offsets are learnt only from slots that are measured in full.
 _MEASURED_FIRST = 8
+# Old evidence fades, so that a few checks can overturn a wrong order of hops.
+_HOP_MEMORY = 0.8
+# How long a silent grid is kept, beyond the time that a frame takes to cross the network. While it
+# is kept, so is the order of the hops, and slots too weak for the search can pass the gate.
+_HOLD_CYCLES = 8
+# The search's cost is its word's length times the number of trial offsets. So its word is cut to
+# where the largest offset makes this many cycles, which takes about 13 trials.
+_SEARCH_CFO_CYCLES = 3
+# That word stays long enough to stand out from noise, and to fit every source's gain.
+_LEAST_SEARCH_WORD, _LEAST_SEARCH_WORD_PER_SOURCE = 64, 8
 
 
 class Slot(NamedTuple):
@@ -50,11 +62,15 @@ class SlotFinder:
         pulse = layout.pulse
         word = layout.known_symbols[:_MAX_WORD_SYMBOLS]
         self._gate = Correlator(word, pulse, max_cfo=max_cfo)
-        # The search's cost is its word's length times the range of offsets.
-        shorter = max(64, 8 * layout.num_sources, round(3 / max_cfo) if max_cfo else len(word))
+        shorter = max(
+            _LEAST_SEARCH_WORD,
+            _LEAST_SEARCH_WORD_PER_SOURCE * layout.num_sources,
+            round(_SEARCH_CFO_CYCLES / max_cfo) if max_cfo else len(word),
+        )
         self._searcher = Correlator(word[:shorter], pulse, max_cfo=max_cfo)
         self._hop_words = [Correlator(p, pulse, max_cfo=max_cfo) for p in layout.pilot_symbols]
         self.lead = layout.symbol_offset(layout.preamble_index)
+        # Room round a burst for the gate's reach, for drift, and for the matched filter.
         self.margin = 8 * pulse.samples_per_symbol + 2 * pulse.matched_filter.reach
         # A relay must answer soon after a burst, but in a long silence larger steps are cheaper.
         self._longest_search = (
@@ -64,7 +80,9 @@ class SlotFinder:
             layout.slot_samples // 2, self._longest_search
         )
         self._longest_search = self._longest_search if on_grid else self._first_search
-        self._hold_slots = layout.pipeline_samples // layout.slot_samples + 8 * layout.num_hops
+        self._hold_slots = (
+            layout.pipeline_samples // layout.slot_samples + _HOLD_CYCLES * layout.num_hops
+        )
         self.dc = DcTracker(layout, self.margin)
         self._search_from = -math.inf
         self._expected: float | None = None
@@ -181,7 +199,7 @@ class SlotFinder:
 
     def _measure(self, correlator: Correlator, buffer: SampleBuffer, around: float) -> Peak:
         start, length = correlator.window(round(around), 1)
-        reach = _GATE_SYMBOLS * self._layout.pulse.samples_per_symbol
+        reach = MAX_REACH_SYMBOLS * self._layout.pulse.samples_per_symbol
         samples = buffer.read(start, length)[:, self._antennas]
         return correlator.measure(samples, around - start, reach).shifted(start)
 
@@ -229,6 +247,7 @@ class SlotFinder:
             return
         around = time + self._layout.symbol_offset(0)
         evidence = [-self._measure(word, buffer, around).log_p_value for word in self._hop_words]
-        self._hop_evidence = 0.8 * self._hop_evidence + np.clip(evidence, 0, 2 * _SURE_OF_HOP)
-        if not self._hop_evidence.any():
+        clipped = np.clip(evidence, 0, 2 * _SURE_OF_HOP)
+        self._hop_evidence = _HOP_MEMORY * self._hop_evidence + clipped
+        if not self._hop_evidence.any():  # Nothing beats noise, so only break the tie.
             self._hop_evidence[int(np.argmax(evidence))] = 1e-3

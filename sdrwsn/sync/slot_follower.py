@@ -11,9 +11,11 @@ from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.sync import kernels
 from sdrwsn.sync.slot_finder import SlotFinder
 
-_BATCH_SAMPLES = 2**17
+_BATCH_SAMPLES = 2**17  # Bounds what one batch copies to about 1 MB an antenna.
 # Well past the finder's own threshold, so that doubtful slots get its full search.
 _P_VALUE = 1e-11
+# While the finder moves the grid, the hops' offsets from it go stale.
+_OFFSET_DECAY = 0.5
 
 
 class SlotFollower:
@@ -32,7 +34,7 @@ class SlotFollower:
         layout, finder = self._layout, self._finder
         most = min(most, finder.sure_slots, max(1, _BATCH_SAMPLES // layout.slot_samples))
         if not most:
-            self._hop_offsets *= 0.5
+            self._hop_offsets *= _OFFSET_DECAY
             return None
         base = math.floor(finder.position) - finder.lead - finder.margin
         end = min(buffer.intact_until(base), base + (most + 1) * layout.slot_samples)

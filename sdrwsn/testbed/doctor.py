@@ -23,8 +23,13 @@ from sdrwsn.sync.correlator import Correlator, power
 
 _LISTEN_SECONDS = 0.2
 _LOOPBACK_BURSTS, _LOOPBACK_SYMBOLS = 5, 256
-_LOOPBACK_SPACING_SECONDS = 0.1
-_WANTED_DBFS = -20.0
+_LOOPBACK_SPACING_SECONDS = 0.1  # So that one burst is back before the next is sent.
+_WANTED_DBFS = -20.0  # Headroom for peaks, and for several senders at once.
+_LEVEL_TOLERANCE_DB = 10
+# The loopback searches more widely than most flowgraphs, to report an offset that they would miss.
+_LEAST_CFO_SEARCHED = 0.02
+# A few bursts do not show the worst case, so advice goes beyond what was measured.
+_CFO_MARGIN, _DELAY_MARGIN = 1.2, 1.5
 
 
 @dataclass
@@ -142,7 +147,7 @@ def _loop_back(derived: Derived, name: str) -> Iterator[Finding]:
     samples = np.zeros(heard[-1].end - origin, np.complex64)
     for chunk in heard:
         samples[chunk.time - origin : chunk.end - origin] = chunk.data[:, 0]
-    peaks = Correlator(word, pulse, max_cfo=max(derived.max_cfo, 0.02)).find(samples)
+    peaks = Correlator(word, pulse, max_cfo=max(derived.max_cfo, _LEAST_CFO_SEARCHED)).find(samples)
     if len(peaks) != len(sent_at):
         detail = f"heard {len(peaks)} of {len(sent_at)} bursts; join TX to RX through an attenuator"
         yield Finding(name, "loopback", False, f"{detail}, or raise rx_gain_db")
@@ -153,11 +158,8 @@ def _loop_back(derived: Derived, name: str) -> Iterator[Finding]:
     offset_hz = float(np.mean([peak.cfo for peak in peaks])) * derived.symbol_rate_hz
     searched_hz = derived.max_cfo * derived.symbol_rate_hz
     within = abs(offset_hz) <= searched_hz
-    advice = (
-        ""
-        if within
-        else f"; set receiver.max_cfo = {1.2 * abs(offset_hz) / derived.symbol_rate_hz:.3f}"
-    )
+    wanted = _CFO_MARGIN * abs(offset_hz) / derived.symbol_rate_hz
+    advice = "" if within else f"; set receiver.max_cfo = {wanted:.3f}"
     yield Finding(name, "carrier offset", within, f"{offset_hz:z.0f} Hz{advice}", offset_hz)
     delay = max(origin + p.time - pulse.delay - at for p, at in zip(peaks, sent_at, strict=True))
     yield _turn_round(derived, name, delay + max(map(len, heard)))
@@ -166,9 +168,10 @@ def _loop_back(derived: Derived, name: str) -> Iterator[Finding]:
 def _level(name: str, level_dbfs: float, match: float) -> Finding:
     change_db = _WANTED_DBFS - level_dbfs
     detail = f"{level_dbfs:.0f} dBFS, SNR {10 * math.log10(match / (1 - match)):.0f} dB"
-    if abs(change_db) > 10:
+    within = abs(change_db) <= _LEVEL_TOLERANCE_DB
+    if not within:
         detail += f"; change rx_gain_db, or the attenuation, to gain {change_db:+.0f} dB"
-    return Finding(name, "level", abs(change_db) <= 10, detail, level_dbfs)
+    return Finding(name, "level", within, detail, level_dbfs)
 
 
 def _turn_round(derived: Derived, name: str, samples: float) -> Finding:
@@ -176,9 +179,9 @@ def _turn_round(derived: Derived, name: str, samples: float) -> Finding:
     layout, spec = derived.flowgraph.layout, derived.radios[name]
     seconds = samples / derived.flowgraph.radio.sample_rate_hz
     if spec.profile.timed_transmit:
-        key, enough = "network.relay_delay_cycles", derived.lead_samples >= 1.5 * samples
+        key, enough = "network.relay_delay_cycles", derived.lead_samples >= _DELAY_MARGIN * samples
         wanted: float = math.ceil((2 * samples + layout.slot_samples) / layout.cycle_samples)
     else:
-        key, enough, wanted = "radio.jitter_s", spec.jitter_s >= seconds, 1.5 * seconds
+        key, enough, wanted = "radio.jitter_s", spec.jitter_s >= seconds, _DELAY_MARGIN * seconds
     advice = f"{key} is enough" if enough else f"set {key} = {wanted:.3g}"
     return Finding(name, "turn-round", enough, f"{1000 * seconds:.2f} ms; {advice}", seconds)

@@ -10,9 +10,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-STOP_SECONDS = 12
+STOP_SECONDS = 12  # More than the 10 s that a part allows its radio to close.
+# A part that had run this long restarts promptly. One that keeps failing sooner waits ever longer.
 _STEADY_SECONDS = 10.0
-_LONGEST_PAUSE_SECONDS = 8.0
+_SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.25, 8.0
 
 
 class Supervised:
@@ -83,8 +84,9 @@ def _supervise(lock_descriptor: int, pausing: Path, command: Sequence[str]) -> N
         status = subprocess.call(command, pass_fds=[lock_descriptor])
         if status == 0:
             return
-        steady = time.monotonic() - started > _STEADY_SECONDS
-        pause_s = 0.25 if steady else min(2 * pause_s + 0.25, _LONGEST_PAUSE_SECONDS)
+        if time.monotonic() - started > _STEADY_SECONDS:
+            pause_s = 0.0
+        pause_s = min(2 * pause_s + _SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS)
         pausing.touch()
         print(
             f"sdrwsn: {time.strftime('%F %T')} ended with status {status}; restarting", flush=True

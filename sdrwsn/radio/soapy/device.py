@@ -12,11 +12,15 @@ from sdrwsn.radio.soapy.binding import RX, TX, load_binding
 from sdrwsn.stream.tasks import sleep
 
 SECOND_NS = 10**9
-_PULSE_WAIT_SECONDS, _PROMPT_SECONDS, _MOST_PULSES = 2.2, 0.2, 20
+_PULSE_WAIT_SECONDS = 2.2  # Two pulses should have come.
+_PROMPT_SECONDS = 0.2  # A pulse noticed later than this could be given the wrong second.
+_MOST_PULSES = 20
+_NEXT_PULSE_SECONDS = 1.1  # The time that was set takes effect on the next pulse.
 _LOCK_SECONDS = 3.0
 _FILTER_WIDTH = 1.5  # of the sample rate, so that the analogue filter is flat across the band
+# Radios round a gain to their own steps; a larger miss means that it was ignored.
 _GAIN_STEP_DB = 3.0
-_RATE_TOLERANCE = 0.1
+_RATE_TOLERANCE = 0.1  # of the rate asked for; the rest is made up by resampling
 _TUNING_TOLERANCE = 0.02  # of the sample rate; the rest is made up digitally
 
 
@@ -191,9 +195,9 @@ class Device:
             raise self._refuse('has no PPS input, which network.sync = "shared" needs')
         self._wait_for_pulse()
         # Nearest, for a pulse that follows UTC while the host is a little early or late.
-        next_ns = (round(time.time() - 0.2) + 1) * SECOND_NS
+        next_ns = (round(time.time() - _PROMPT_SECONDS) + 1) * SECOND_NS
         self.raw.setHardwareTime(next_ns, "PPS")
-        sleep(1.1)
+        sleep(_NEXT_PULSE_SECONDS)
         if not 0 <= self.raw.getHardwareTime("PPS") - next_ns < 5 * SECOND_NS:
             raise self._refuse("did not take the time on its PPS pulse")
 

@@ -20,7 +20,7 @@ from sdrwsn.stream.block import Block, Chain
 from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.stream.tasks import sleep
 
-STALL_SECONDS = 3.0
+STALL_SECONDS = 3.0  # With no samples for this long, the device is taken as unplugged.
 # A stream may be slow to start; one that starts at a set time must not outwait STALL_SECONDS.
 _WAKE_EARLY_SECONDS = 1.5
 

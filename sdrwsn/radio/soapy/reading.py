@@ -14,10 +14,10 @@ from sdrwsn.radio.soapy.device import SECOND_NS, Device
 from sdrwsn.stream.chunk import Chunk
 from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, waiting
 
-_START_AHEAD_NS = SECOND_NS // 5
-_TIMED_READ_SAMPLES = 8192
+_START_AHEAD_NS = SECOND_NS // 5  # The command must reach the device before the time that it names.
+_TIMED_READ_SAMPLES = 8192  # Reads of several packets spread the cost of a call.
 _IDLE_SECONDS = 0.001
-_MOST_BAD_STAMPS = 50
+_MOST_BAD_STAMPS = 50  # In a row. A few are a glitch, and are ignored.
 
 
 class SampleReader:

@@ -14,11 +14,11 @@ from sdrwsn.radio.soapy.device import Device
 from sdrwsn.radio.soapy.reading import SampleReader
 from sdrwsn.stream.chunk import Chunk
 
-_FULL_SCALE = 0.999
-_CLOSING_ZEROS = 8
-_WRITE_TIMEOUT_US = 1000
-_ATTEMPTS = 4
-_MOST_FAILURES_IN_A_ROW = 20
+_FULL_SCALE = 0.999  # A driver may wrap 1.0 itself when it converts to integers.
+_CLOSING_ZEROS = 8  # So that the last sample that the radio is given is silence.
+# Short waits and few calls, since the same thread must go on reading.
+_WRITE_TIMEOUT_US, _ATTEMPTS, _MOST_STATUS_READS = 1000, 4, 64
+_MOST_FAILURES_IN_A_ROW = 20  # A few are survived; so many mean that the device has gone.
 _STALL_SECONDS = 2.0
 
 
@@ -145,7 +145,7 @@ class BurstWriter:
         """Never waits: not every driver acknowledges a burst."""
         if not (self._active and self._has_status):
             return
-        for _ in range(64):
+        for _ in range(_MOST_STATUS_READS):
             code = self._raw.readStreamStatus(self._stream, 0).ret
             self._has_status = code != binding.NOT_SUPPORTED
             if code == binding.TIME_ERROR:
