@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 _MODULES = {
     "_errors": ("InputError", "InputWarning", "RunError"),
     "_version": ("__version__",),
+    "blocks.burst_gate": ("BurstGate",),
     "blocks.deframer": ("Deframer",),
     "blocks.gnuradio": ("GnuRadioSink", "GnuRadioSource"),
     "blocks.iq_file": ("IqFileSource",),
@@ -17,32 +18,35 @@ _MODULES = {
     "blocks.relay": ("Amplifier", "Forwarder", "Limiter", "SlotGate"),
     "blocks.resample": ("Resampler",),
     "blocks.stacker": ("SlotStacker",),
-    "blocks.burst_gate": ("BurstGate",),
     "blocks.synchroniser": ("Synchroniser",),
     "blocks.taps": ("Tap",),
     "blocks.transmit": ("BurstStream", "Framer", "Modulator", "PacketSource", "PulseShaper"),
     "config.flowgraph": ("Flowgraph",),
     "config.loading": ("load_flowgraph",),
+    "detection.detectors": ("MLDetector", "MMSEDetector", "SymbolDetector", "ZFDetector"),
     "detection.linear": ("linear_detector",),
     "estimation.adaptive": ("NLMS", "RLS", "SMNLMS", "Beacon"),
+    "estimation.base": ("Estimator",),
     "estimation.batch": ("MMSE", "LeastSquares"),
     "estimation.bounds": ("AutoBound", "VaryingBound"),
-    "experiments.sweep.result": ("SweepResult",),
     "experiments.sweep.driver": ("sweep",),
+    "experiments.sweep.result": ("SweepResult",),
     "iq.reader": ("IqFile", "open_iq"),
     "network.replay": ("replay",),
-    "scoring.result": ("Result",),
     "network.run": ("run",),
     "nodes.destination": ("Detector", "Receiver"),
+    "phy.constellation": ("QPSK", "Constellation"),
     "phy.pulse": ("Pulse",),
     "phy.qpsk": ("qpsk_demodulate", "qpsk_modulate"),
-    "sync.correlator": ("Correlator",),
+    "phy.relaying": ("AmplifyAndForward", "Relay"),
     "report.plots": ("plot",),
     "report.sweep_plot": ("plot_sweep",),
+    "scoring.result": ("Result",),
     "stream.block": ("Block", "Chain", "Source"),
     "stream.chunk": ("Chunk", "Port"),
     "stream.edges": ("ZmqSink", "ZmqSource"),
     "stream.graph": ("Graph",),
+    "sync.correlator": ("Correlator",),
     "theory.operations": ("operation_counts",),
     "theory.steady_state": ("excess_mse", "excess_mse_from_errors"),
     "theory.updates": ("update_probability", "bound_for_update_probability"),
@@ -85,6 +89,12 @@ if TYPE_CHECKING:
     )
     from sdrwsn.config.flowgraph import Flowgraph as Flowgraph
     from sdrwsn.config.loading import load_flowgraph as load_flowgraph
+    from sdrwsn.detection.detectors import (
+        MLDetector as MLDetector,
+        MMSEDetector as MMSEDetector,
+        SymbolDetector as SymbolDetector,
+        ZFDetector as ZFDetector,
+    )
     from sdrwsn.detection.linear import linear_detector as linear_detector
     from sdrwsn.estimation.adaptive import (
         NLMS as NLMS,
@@ -92,6 +102,7 @@ if TYPE_CHECKING:
         SMNLMS as SMNLMS,
         Beacon as Beacon,
     )
+    from sdrwsn.estimation.base import Estimator as Estimator
     from sdrwsn.estimation.batch import MMSE as MMSE, LeastSquares as LeastSquares
     from sdrwsn.estimation.bounds import AutoBound as AutoBound, VaryingBound as VaryingBound
     from sdrwsn.experiments.sweep.driver import sweep as sweep
@@ -100,8 +111,10 @@ if TYPE_CHECKING:
     from sdrwsn.network.replay import replay as replay
     from sdrwsn.network.run import run as run
     from sdrwsn.nodes.destination import Detector as Detector, Receiver as Receiver
+    from sdrwsn.phy.constellation import QPSK as QPSK, Constellation as Constellation
     from sdrwsn.phy.pulse import Pulse as Pulse
     from sdrwsn.phy.qpsk import qpsk_demodulate as qpsk_demodulate, qpsk_modulate as qpsk_modulate
+    from sdrwsn.phy.relaying import AmplifyAndForward as AmplifyAndForward, Relay as Relay
     from sdrwsn.report.plots import plot as plot
     from sdrwsn.report.sweep_plot import plot_sweep as plot_sweep
     from sdrwsn.scoring.result import Result as Result

@@ -2,9 +2,10 @@
 
 from sdrwsn._checks import check_count
 from sdrwsn._types import Array
+from sdrwsn.blocks.arguments import filled_from_flowgraph
 from sdrwsn.blocks.finder_block import FinderBlock
 from sdrwsn.blocks.records import burst_port, one_record
-from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.layout import LayoutLike, layout_of
 from sdrwsn.phy.polyphase import interpolator
 from sdrwsn.sync.slot_finder import Slot
 
@@ -12,7 +13,9 @@ from sdrwsn.sync.slot_finder import Slot
 class BurstGate(FinderBlock):
     """IQ to the bursts of `hop`, found by preamble. Nothing heard, nothing given."""
 
-    def __init__(self, layout: Layout, hop: int, *, max_cfo: float = 0.01) -> None:
+    @filled_from_flowgraph
+    def __init__(self, layout: LayoutLike, hop: int, *, max_cfo: float = 0.01) -> None:
+        layout = layout_of(layout)
         self.output = burst_port(layout)
         self._hop = check_count("hop", hop, 0, layout.num_hops - 1)
         super().__init__(layout, [slice(0, 1)], max_cfo, on_grid=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from sdrwsn.blocks.records import detection_port, received_port
 from sdrwsn.phy.framing import decide_bits
-from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.layout import LayoutLike, layout_of
 from sdrwsn.phy.packet import unpack
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk, Port
@@ -20,7 +20,8 @@ class Deframer(Block):
 
     output: Port
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: LayoutLike) -> None:
+        layout = layout_of(layout)
         self.input, self.output = detection_port(layout), received_port(layout)
         self._layout = layout
         # Any decoder is loaded now, rather than while live samples pile up.

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 
 from sdrwsn.blocks.records import slot_port
+from sdrwsn.detection.estimators import EstimatorMaker
 from sdrwsn.detection.links import LinkEstimator
-from sdrwsn.detection.tracker import TrackerChoice
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk
@@ -18,9 +18,9 @@ class LinkMonitor(Block):
     """Passes slots on, and measures their pilots. `estimators` is keyed by (hop, radio)."""
 
     def __init__(
-        self, layout: Layout, tracker: TrackerChoice, max_cfo: float, separate_radios: bool
+        self, layout: Layout, make_estimator: EstimatorMaker, max_cfo: float, separate_radios: bool
     ) -> None:
-        self._layout, self._tracker, self._max_cfo = layout, tracker, max_cfo
+        self._layout, self._make_estimator, self._max_cfo = layout, make_estimator, max_cfo
         self._width = 1 if separate_radios else layout.num_antennas
         self.input = self.output = slot_port(layout, self._width)
         self.reset()
@@ -29,7 +29,7 @@ class LinkMonitor(Block):
         layout = self._layout
         self.estimators = {
             (hop, radio): LinkEstimator(
-                pilots, self._width, layout.pulse, self._tracker, self._max_cfo
+                pilots, self._width, layout.pulse, self._make_estimator, self._max_cfo
             )
             for hop, pilots in enumerate(layout.pilot_symbols)
             for radio in range(layout.num_antennas // self._width)

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from sdrwsn._types import Array
 from sdrwsn.blocks.records import detection_port, frame_port
-from sdrwsn.detection.frame import ChannelState, FrameDetector
-from sdrwsn.phy.layout import Layout
+from sdrwsn.detection.receivers import FrameReceiver
+from sdrwsn.detection.spec import ChannelState, Detection
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk, Port
-
-_BATCH_FRAMES = 32
+from sdrwsn.stream.tasks import check_stop
 
 
 class DetectorBlock(Block):
@@ -19,29 +19,34 @@ class DetectorBlock(Block):
     output: Port
 
     def __init__(
-        self,
-        layout: Layout,
-        make_detector: Callable[[], FrameDetector],
-        truth: Callable[[float], ChannelState] | None,
+        self, receiver: FrameReceiver, truth: Callable[[float], ChannelState] | None
     ) -> None:
+        layout = receiver.spec.layout
         self.input, self.output = frame_port(layout), detection_port(layout)
-        self._make_detector, self._truth = make_detector, truth
-        self.reset()
+        self._receiver, self._truth, self._count = receiver, truth, 0
 
     def reset(self) -> None:
-        self._detector = self._make_detector()
+        self._receiver.reset()
         self._count = 0
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
-        for first in range(0, len(chunk), _BATCH_FRAMES):
-            frames = chunk.data[first : first + _BATCH_FRAMES]
-            truths = list(map(self._truth, frames["time"].tolist())) if self._truth else None
-            fields = self._detector.detect(frames["symbols"], truths) | {"time": frames["time"]}
-            records = np.empty(len(frames), self.output.dtype)
-            for name in records.dtype.names or ():
-                records[name] = fields[name]
-            if not (heard := fields["heard"].any(axis=1)).all():
+        for first in range(0, len(chunk), self._receiver.batch_frames):
+            check_stop()
+            records = self._detect(chunk.data[first : first + self._receiver.batch_frames])
+            if not (heard := records["heard"].any(axis=1)).all():
                 records = records[heard]
             if len(records):
                 self._count += len(records)
                 yield Chunk(records, self._count - len(records))
+
+    def _detect(self, frames: Array) -> Array:
+        records = np.empty(len(frames), self.output.dtype)
+        # Contiguous arrays, which a record's fields are not.
+        fields = [records[name] for name in Detection._fields]
+        out = Detection(*(np.zeros(field.shape, field.dtype) for field in fields))
+        truths = list(map(self._truth, frames["time"].tolist())) if self._truth else []
+        self._receiver.detect(frames["symbols"], out, truths)
+        for field, values in zip(fields, out, strict=True):
+            field[...] = values
+        records["time"] = frames["time"]
+        return records

@@ -107,6 +107,7 @@ def detection_port(layout: Layout) -> Port:
             ("cfo", float, (sources,)),
             ("error_norm", np.float32, (count,)),
             ("bound", np.float32, (count,)),
+            ("training_error_norm", np.float32, (layout.training,)),
             ("updated", bool, (count,)),
             ("heard", bool, (sources,)),
         ]

@@ -1,17 +1,16 @@
-"""An amplify-and-forward relay's blocks. They use NumPy alone, which keeps a relay small."""
+"""A relay's blocks. They use NumPy alone, which keeps a relay small."""
 
-import math
 from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 
 from sdrwsn._checks import check_count, check_number
-from sdrwsn._types import Array
 from sdrwsn.blocks.records import burst_port
 from sdrwsn.phy.dc import DcTracker
-from sdrwsn.phy.layout import PILOT_GAP_SYMBOLS, Layout
+from sdrwsn.phy.layout import PILOT_GAP_SYMBOLS, LayoutLike, layout_of
 from sdrwsn.phy.polyphase import phasor
+from sdrwsn.phy.relaying import AmplifyAndForward, Relay
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.stream.chunk import Chunk, Port
@@ -22,7 +21,8 @@ class SlotGate(Block):
 
     output: Port
 
-    def __init__(self, layout: Layout, hop: int) -> None:
+    def __init__(self, layout: LayoutLike, hop: int) -> None:
+        layout = layout_of(layout)
         self.input, self.output = Port.iq(), burst_port(layout)
         self._layout = layout
         self._hop = check_count("hop", hop, 0, layout.num_hops - 1)
@@ -53,29 +53,32 @@ class SlotGate(Block):
             yield Chunk(np.array(bursts, self.output.dtype), self._count - len(bursts))
 
 
-class Amplifier(Block):
+class Relaying(Block):
+    """Passes bursts through a relay's `rule`, at the scale of a source of that `amplitude`."""
+
+    def __init__(self, layout: LayoutLike, rule: Relay, amplitude: float) -> None:
+        self.input = self.output = burst_port(layout_of(layout))
+        self._rule, self._amplitude = rule, check_number("amplitude", amplitude, 0, above=True)
+
+    def process(self, chunk: Chunk) -> Iterator[Chunk]:
+        bursts, sending = chunk.data.copy(), []
+        for index, samples in enumerate(bursts["samples"]):
+            if (sent := self._rule.forward(samples * (1 / self._amplitude))) is not None:
+                np.multiply(sent, self._amplitude, out=samples)
+                sending.append(index)
+        if len(sending) == len(bursts):
+            yield chunk.with_data(bursts)
+        else:
+            yield from (Chunk(bursts[[index]], chunk.time + index) for index in sending)
+
+
+class Amplifier(Relaying):
     """Scales bursts by `gain`, or with "auto" to the power of a source of that `amplitude`."""
 
     def __init__(
-        self, layout: Layout, gain: float | Literal["auto"] = 1.0, *, amplitude: float = 1.0
+        self, layout: LayoutLike, gain: float | Literal["auto"] = 1.0, *, amplitude: float = 1.0
     ) -> None:
-        self.input = self.output = burst_port(layout)
-        self._gain = None if gain == "auto" else check_number("gain", gain, 0)
-        check_number("amplitude", amplitude, 0, above=True)
-        self._target_power = amplitude**2 / layout.pulse.samples_per_symbol
-        self._measured = slice(layout.symbol_offset(layout.preamble_index), -layout.pulse.delay)
-
-    def process(self, chunk: Chunk) -> Iterator[Chunk]:
-        if self._gain != 1:
-            chunk = chunk.with_data(chunk.data.copy())
-            for samples in chunk.data["samples"]:
-                samples *= self._automatic_gain(samples) if self._gain is None else self._gain
-        yield chunk
-
-    def _automatic_gain(self, samples: Array) -> float:
-        heard = samples[self._measured].astype(complex)
-        power = np.vdot(heard, heard).real / len(heard)
-        return math.sqrt(self._target_power / power) if power > 1e-60 else 0.0
+        super().__init__(layout, AmplifyAndForward(layout, gain), amplitude)
 
 
 class Forwarder(Block):
@@ -85,8 +88,9 @@ class Forwarder(Block):
     """
 
     def __init__(
-        self, layout: Layout, hop: int, position: int = 0, *, amplitude: float = 1.0
+        self, layout: LayoutLike, hop: int, position: int = 0, *, amplitude: float = 1.0
     ) -> None:
+        layout = layout_of(layout)
         self.input = self.output = burst_port(layout)
         check_count("hop", hop, 1, layout.num_hops - 1)
         check_count("position", position, 0, layout.transmitters[hop] - 1)
@@ -110,7 +114,8 @@ class Forwarder(Block):
 class Limiter(Block):
     """Holds the magnitude of bursts to `level`, keeping their phase. Some radios wrap past 1."""
 
-    def __init__(self, layout: Layout, level: float = 0.95) -> None:
+    def __init__(self, layout: LayoutLike, level: float = 0.95) -> None:
+        layout = layout_of(layout)
         self.input = self.output = burst_port(layout)
         self._level = np.float32(check_number("level", level, 0, above=True))
 

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 from sdrwsn._checks import check_count
 from sdrwsn._types import Array
+from sdrwsn.blocks.arguments import filled_from_flowgraph
 from sdrwsn.blocks.records import frame_port, slot_port
-from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.layout import LayoutLike, layout_of
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.sync.skews import Skews
@@ -35,9 +36,11 @@ class SlotStacker(Block):
 
     output: Port
 
+    @filled_from_flowgraph
     def __init__(
-        self, layout: Layout, *, separate_radios: bool = False, max_slip_samples: int = 0
+        self, layout: LayoutLike, *, separate_radios: bool = False, max_slip_samples: int = 0
     ) -> None:
+        layout = layout_of(layout)
         self._layout = layout
         self._max_slip_samples = check_count("max_slip_samples", max_slip_samples, 0, 2**53)
         self._num_radios = layout.num_antennas if separate_radios else 1

@@ -8,9 +8,10 @@ import numpy as np
 
 from sdrwsn._checks import check_number
 from sdrwsn._types import Array
+from sdrwsn.blocks.arguments import filled_from_flowgraph
 from sdrwsn.blocks.finder_block import FinderBlock
 from sdrwsn.blocks.records import one_record, slot_port
-from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.layout import LayoutLike, layout_of
 from sdrwsn.stream.chunk import Chunk
 from sdrwsn.sync.slot_finder import Slot, SlotFinder
 from sdrwsn.sync.slot_follower import SlotFollower, first_symbol
@@ -25,9 +26,10 @@ class Synchroniser(FinderBlock):
     to `max_clock_error`, and that drift is followed through each burst.
     """
 
+    @filled_from_flowgraph
     def __init__(
         self,
-        layout: Layout,
+        layout: LayoutLike,
         *,
         max_cfo: float = 0.01,
         on_grid: bool = True,
@@ -35,6 +37,7 @@ class Synchroniser(FinderBlock):
         clock_per_cfo: float = 0.0,
         max_clock_error: float = 0.0,
     ) -> None:
+        layout = layout_of(layout)
         width = 1 if separate_radios else layout.num_antennas
         self.output = slot_port(layout, width)
         self._clock_per_cfo = check_number("clock_per_cfo", clock_per_cfo, 0)

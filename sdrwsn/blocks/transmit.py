@@ -18,7 +18,7 @@ from sdrwsn.blocks.records import (
     symbols_port,
 )
 from sdrwsn.phy.framing import air_bits
-from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.layout import LayoutLike, layout_of
 from sdrwsn.phy.packet import Packet, build_field
 from sdrwsn.phy.qpsk import qpsk_modulate
 from sdrwsn.stream.block import Block, Source
@@ -35,12 +35,13 @@ class PacketSource(Source):
 
     def __init__(
         self,
-        layout: Layout,
+        layout: LayoutLike,
         data: bytes | Iterable[bytes],
         source: int = 0,
         *,
         first_sequence: int = 0,
     ) -> None:
+        layout = layout_of(layout)
         self.output = packet_port(layout)
         self._capacity = size = layout.payload_bytes
         self._source = check_count("source", source, 0, layout.num_sources - 1)
@@ -73,7 +74,8 @@ class PacketSource(Source):
 class Framer(RecordBlock):
     """Packets to the bits on the air: header, payload and CRC-32, scrambled and perhaps coded."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: LayoutLike) -> None:
+        layout = layout_of(layout)
         self.input, self.output = packet_port(layout), bits_port(layout)
         self._layout = layout
 
@@ -88,7 +90,8 @@ class Modulator(Block):
 
     output: Port
 
-    def __init__(self, layout: Layout, source: int = 0) -> None:
+    def __init__(self, layout: LayoutLike, source: int = 0) -> None:
+        layout = layout_of(layout)
         self.input, self.output = bits_port(layout), symbols_port(layout)
         check_count("source", source, 0, layout.num_sources - 1)
         self._head = np.zeros(layout.burst_symbols - layout.data_symbols, np.complex64)
@@ -105,7 +108,8 @@ class Modulator(Block):
 class PulseShaper(RecordBlock):
     """Symbols to bursts, scaled by `amplitude`. Frame k goes out in cycle `first_cycle + k`."""
 
-    def __init__(self, layout: Layout, *, amplitude: float = 1.0, first_cycle: int = 0) -> None:
+    def __init__(self, layout: LayoutLike, *, amplitude: float = 1.0, first_cycle: int = 0) -> None:
+        layout = layout_of(layout)
         self.input, self.output = symbols_port(layout), burst_port(layout)
         self._layout = layout
         self._amplitude = check_number("amplitude", amplitude, 0, above=True)
@@ -123,7 +127,8 @@ class BurstStream(Block):
     output: Port
     _SILENCE_SAMPLES = 65_536
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: LayoutLike) -> None:
+        layout = layout_of(layout)
         self.input, self.output = burst_port(layout), Port.iq()
         self.reset()
 

@@ -13,6 +13,7 @@ from sdrwsn._checks import check_count
 from sdrwsn._errors import InputError
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import build
+from sdrwsn.config.storing import from_stored
 from sdrwsn.iq.sigmf_fields import EXPECTED_KEY, RUN_KEY
 from sdrwsn.nodes.payload import DEFAULT_FRAMES, MAX_FRAMES, FilePayload, open_payloads
 
@@ -101,7 +102,7 @@ def read_capture(fields: dict[str, Any], folder: Path, label: str) -> Capture:
             raise InputError(f"{label}: {key} is damaged: {error}") from None
 
     name = field(NAME_KEY, str)
-    stored = build(field(FLOWGRAPH_KEY, dict), None, name, f"{label}: {FLOWGRAPH_KEY}", quiet=True)
+    stored = from_stored(field(FLOWGRAPH_KEY, dict), name, f"{label}: {FLOWGRAPH_KEY}")
     paths = {
         "payload.files": [_inside(folder, file, label) for file in stored.payload.files],
         "channel.trace": _inside(folder, stored.channel.trace or "", label) or None,

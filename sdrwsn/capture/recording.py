@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 from sdrwsn._errors import InputError, RunError
+from sdrwsn._text import suggestion
 from sdrwsn.blocks.iq_file import Recorder
 from sdrwsn.capture.format import (
     CAPTURE_VERSION,
@@ -25,7 +26,7 @@ from sdrwsn.capture.format import (
     sha256_of,
 )
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.config.keys import suggestion
+from sdrwsn.config.storing import to_stored
 from sdrwsn.config.topology import DESTINATION, selects
 from sdrwsn.emulator.trace import load_trace
 from sdrwsn.iq.datatypes import parse_datatype
@@ -114,7 +115,7 @@ def open_recording(
         yield None
         return
     flowgraph = derived.flowgraph
-    document = flowgraph.to_dict()
+    document = to_stored(flowgraph)
     document["payload"]["files"] = _sent_names(derived)
     document["channel"]["trace"] = TRACE_NAME if flowgraph.channel.fading == "trace" else None
     # What "auto" came to, so that a change in a preset cannot move the frames of an old capture.

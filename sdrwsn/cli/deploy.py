@@ -66,7 +66,7 @@ def logs(
 ) -> None:
     """Show the end of each part's log."""
     with reporting_errors():
-        from sdrwsn.config.keys import suggestion
+        from sdrwsn._text import suggestion
         from sdrwsn.config.topology import selects
 
         found, errors = _sites(inventory).logs(lines)

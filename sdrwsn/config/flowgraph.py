@@ -6,19 +6,24 @@ from typing import Any
 
 import msgspec
 
+from sdrwsn.config.parts import BUILTIN_OPTIONS, ESTIMATOR, Parts
 from sdrwsn.config.radio_spec import RadioSpec, resolve
-from sdrwsn.config.schema import Tables
+from sdrwsn.config.schema import ReceiverKeys, Table, Tables
 from sdrwsn.config.topology import DESTINATION, Topology, selects
 from sdrwsn.phy.layout import Layout
 from sdrwsn.phy.pulse import Pulse
+from sdrwsn.plugins.pickling import PicklesByValue
+from sdrwsn.sync.slips import slip_limit
 
 _DEFAULT_FREQUENCY_HZ = 915e6
 _BEACON_SYMBOLS = 64
+# Even radios that are declared exact get a search: 5 ppm at 915 MHz and 500,000 symbols a second.
 _LEAST_CFO_SEARCH = 0.01
+# Room below the limiter for the peaks that fading gives a fixed-gain relay.
 _STRONGEST_SIGNAL_DBFS = -18.0
 
 
-class Flowgraph:
+class Flowgraph(PicklesByValue):
     """A network, its frames, its channel and its receiver. Make one with `load_flowgraph`.
 
     Each table is an attribute, as in `flowgraph.channel.snr_db`.
@@ -37,7 +42,7 @@ class Flowgraph:
 
     def to_dict(self) -> dict[str, Any]:
         """Every key with its value, defaults included. `load_flowgraph` takes it back."""
-        return msgspec.json.decode(msgspec.json.encode(self._tables))
+        return _as_document(self._tables)
 
     @cached_property
     def layout(self) -> Layout:
@@ -64,6 +69,19 @@ class Flowgraph:
             coded=frame.code == "convolutional",
         )
 
+    @property
+    def _block_arguments(self) -> dict[str, Any]:
+        """For blocks that are given this in place of its layout."""
+        derived = Derived(self)
+        return {
+            "max_cfo": derived.max_cfo,
+            "on_grid": self.network.sync != "burst",
+            "separate_radios": self.network.separate_destinations,
+            "clock_per_cfo": derived.symbol_rate_hz / derived.frequency_hz,
+            "max_clock_error": derived.max_clock_error,
+            "max_slip_samples": derived.max_slip_samples,
+        }
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Flowgraph) and self._tables == other._tables
 
@@ -72,12 +90,34 @@ class Flowgraph:
         return f"<Flowgraph {self.name!r}: {'-'.join(map(str, sizes))}, {self.network.sync} sync>"
 
 
+def _as_document(value: Any) -> Any:
+    if isinstance(value, Table):
+        value = dict(
+            zip(value.__struct_encode_fields__, msgspec.structs.astuple(value), strict=True)
+        )
+    if isinstance(value, dict):
+        return {key: _as_document(item) for key, item in value.items()}
+    return [_as_document(item) for item in value] if type(value) in (list, tuple) else value
+
+
 class Derived:
     """What nodes and emulator work out from a flowgraph, kept apart from its public surface."""
 
     def __init__(self, flowgraph: Flowgraph) -> None:
         self.flowgraph = flowgraph
         self.topology = Topology(flowgraph.network)
+
+    @cached_property
+    def parts(self) -> Parts:
+        return Parts(self.flowgraph._tables, self.topology)
+
+    @property
+    def estimator_keys(self) -> ReceiverKeys:
+        """`[receiver]`, with a built-in estimator's `estimator_options` winning."""
+        keys = self.flowgraph.receiver
+        names = BUILTIN_OPTIONS[ESTIMATOR] if self.parts.estimator.is_builtin else ()
+        options = {name: value for name, value in keys.estimator_options.items() if name in names}
+        return msgspec.structs.replace(keys, **options)
 
     @cached_property
     def radios(self) -> dict[str, RadioSpec]:
@@ -151,10 +191,20 @@ class Derived:
         return layout.relay_delay_cycles * layout.cycle_samples - relay_slack
 
     @property
+    def max_slip_samples(self) -> int:
+        """How far one destination radio's count may jump against another's."""
+        network = self.flowgraph.network
+        if network.sync == "shared" or not network.separate_destinations:
+            return 0
+        return slip_limit(self.flowgraph.radio.sample_rate_hz, self.lead_samples)
+
+    @property
     def first_cycle(self) -> int:
         """The cycle in which the sources send their first frame."""
         network = self.flowgraph.network
-        return network.relay_delay_cycles + network.warmup_cycles * (network.sync == "beacon")
+        return network.relay_delay_cycles + (
+            network.warmup_cycles if network.sync == "beacon" else 0
+        )
 
     def duration_samples(self, num_frames: int) -> int:
         """Long enough for the last frame to arrive by the longest path."""

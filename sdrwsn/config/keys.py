@@ -1,6 +1,5 @@
 """Checking a document against the schema, with messages that name the key and the remedy."""
 
-import difflib
 import json
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar, get_args
@@ -9,7 +8,8 @@ import msgspec
 from msgspec import inspect
 
 from sdrwsn._errors import InputError
-from sdrwsn.config.schema import Link, Table, Tables
+from sdrwsn._text import suggestion
+from sdrwsn.config.schema import Link, NodeKeys, Table, Tables
 
 T = TypeVar("T", bound=Table)
 
@@ -22,28 +22,21 @@ def to_table(document: Mapping[str, Any], table: type[T]) -> T:
     return msgspec.convert(document, table)
 
 
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """The likeliest of `choices`, or else all of them."""
-    known = list(choices)
-    close = difflib.get_close_matches(word.lower(), known, n=1)
-    return f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
-
-
 def _check_table(values: object, table: type[Table], prefix: str) -> None:
     if not isinstance(values, Mapping):
-        raise InputError(f"{prefix.rstrip('.')} must be a table of keys, not {_shown(values)}")
+        raise InputError(f"{prefix.rstrip('.')} must be a table of keys, not {shown(values)}")
     fields = {field.encode_name: field for field in msgspec.structs.fields(table)}
     for key, value in values.items():
         if key not in fields:
             remedy = _remedy(str(key), prefix, fields, table.__module__ == Tables.__module__)
             raise InputError(f"unknown key {prefix}{key}; {remedy}")
-        _check_value(value, fields[key].type, prefix + key)
+        check_value(value, fields[key].type, prefix + key)
     for key, field in fields.items():
         if field.required and key not in values:
             raise InputError(f"{prefix}{key} is missing")
 
 
-def _check_value(value: object, kind: Any, name: str) -> None:
+def check_value(value: object, kind: Any, name: str) -> None:
     if _is_table(kind):
         return _check_table(value, kind, f"{name}.")
     for member in filter(_is_table, get_args(kind)):
@@ -57,7 +50,7 @@ def _check_value(value: object, kind: Any, name: str) -> None:
         msgspec.convert(value, kind)
     except (msgspec.ValidationError, OverflowError):
         expected = _describe(inspect.type_info(kind))
-        raise InputError(f"{name} must be {expected}, not {_shown(value)}") from None
+        raise InputError(f"{name} must be {expected}, not {shown(value)}") from None
     return None
 
 
@@ -69,6 +62,8 @@ def _remedy(key: str, prefix: str, fields: Iterable[str], in_flowgraph: bool) ->
     for table in msgspec.structs.fields(Tables) if in_flowgraph else ():
         if key in getattr(table.type, "__struct_fields__", ()):
             return f"did you mean {table.name}.{key}?"
+    if in_flowgraph and key.endswith("x_blocks") and key in NodeKeys.__struct_fields__:
+        return f"did you mean nodes.NAME.{key}?"
     return suggestion(prefix + key, [prefix + name for name in fields])
 
 
@@ -81,7 +76,7 @@ def _describe(kind: inspect.Type) -> str:
         case inspect.FloatType(ge=low, le=high):
             return f"a number from {low:g} to {high:g}"
         case inspect.LiteralType(values=values):
-            return " or ".join(map(_shown, values))
+            return " or ".join(map(shown, values))
         case inspect.UnionType(types=types):
             return " or ".join(_describe(t) for t in types if not isinstance(t, inspect.NoneType))
         case inspect.VarTupleType(item_type=item, max_length=most):
@@ -95,6 +90,6 @@ def _describe(kind: inspect.Type) -> str:
     return "a table of keys"
 
 
-def _shown(value: object) -> str:
+def shown(value: object) -> str:
     text = json.dumps(value, default=str, ensure_ascii=False)
     return text if len(text) <= 60 else text[:57] + "..."

@@ -6,13 +6,19 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from sdrwsn._data import data_folder
 from sdrwsn._errors import InputError
-from sdrwsn.config.flowgraph import Flowgraph
-from sdrwsn.config.keys import suggestion, to_table
-from sdrwsn.config.rules import check_rules, warn_of_idle_keys
+from sdrwsn._text import suggestion
+from sdrwsn.config.advice import warn_of_doubtful_keys
+from sdrwsn.config.flowgraph import Derived, Flowgraph
+from sdrwsn.config.keys import to_table
+from sdrwsn.config.parts import change_parts
+from sdrwsn.config.rules import check_rules
 from sdrwsn.config.schema import Tables
 from sdrwsn.config.toml_files import read_toml
+from sdrwsn.plugins.names import ClassName
 
 FlowgraphLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Flowgraph
 
@@ -22,23 +28,32 @@ def load_flowgraph(
 ) -> Flowgraph:
     """Load a TOML file, a bundled flowgraph by name, or a dict of tables, and check it.
 
-    `overrides` maps dotted keys to values, as `--set` does. A dict may hold such keys too.
+    `overrides` maps dotted keys to values, as `--set` does. A dict may hold such keys too. Where
+    a key names a part, a class or an instance will do. Nothing is imported until it is run.
 
     >>> load_flowgraph("three-hop", {"channel.snr_db": 4}).channel.snr_db
     4.0
     """
+    return load(flowgraph, overrides)
+
+
+def load(
+    flowgraph: FlowgraphLike, overrides: Mapping[str, Any] | None, folder: Path | None = None
+) -> Flowgraph:
+    """As `load_flowgraph`, for `overrides` whose paths are relative to `folder`."""
     if isinstance(flowgraph, Flowgraph):
         if not overrides:
             return flowgraph
-        return build(flowgraph.to_dict(), overrides, flowgraph.name)
+        return build(flowgraph.to_dict(), overrides, flowgraph.name, folder=folder)
     if isinstance(flowgraph, Mapping):
         dotted = {key: value for key, value in flowgraph.items() if "." in str(key)}
         tables = {key: value for key, value in flowgraph.items() if key not in dotted}
-        return build(tables, dotted | dict(overrides or {}), "flowgraph")
+        return build(tables, dotted | dict(overrides or {}), "flowgraph", folder=folder)
     path = _locate(os.fspath(flowgraph))
     document = read_toml(path)
-    _anchor_paths(document, path.parent)
-    return build(document, overrides, path.stem, label=os.fspath(flowgraph))
+    _anchor_inputs(document, path.parent)
+    _anchor_parts(document, path.parent)
+    return build(document, overrides, path.stem, os.fspath(flowgraph), folder=folder)
 
 
 def build(
@@ -47,20 +62,24 @@ def build(
     name: str,
     label: str = "",
     *,
+    folder: Path | None = None,
     quiet: bool = False,
 ) -> Flowgraph:
     """Check `document` with `overrides` applied. Errors start with `label`, or else `name`."""
-    merged = _plain(document)
+    merged = plain(document)
     try:
         for key, value in (overrides or {}).items():
-            _assign(merged, key, _plain(value))
-        flowgraph = Flowgraph(to_table(merged, Tables), name)
-        check_rules(flowgraph)
+            _assign(merged, key, plain(value, key))
+        if folder:
+            _anchor_inputs(merged, folder)
+        _anchor_parts(merged, folder or Path())
+        derived = Derived(Flowgraph(to_table(merged, Tables), name))
+        check_rules(derived)
     except InputError as error:
         raise InputError(f"{label or name}: {error}") from None
     if not quiet:
-        warn_of_idle_keys(flowgraph)
-    return flowgraph
+        warn_of_doubtful_keys(derived)
+    return derived.flowgraph
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
@@ -100,14 +119,20 @@ def _assign(document: dict[str, Any], key: str, value: Any) -> None:
     document[last] = value
 
 
-def _plain(value: Any) -> Any:
-    """A copy, with the paths and NumPy values of a Python program as TOML would give them."""
+def plain(value: Any, key: str = "") -> Any:
+    """A copy, with the paths and NumPy values of a Python program as TOML would give them.
+
+    An array among a part's options stays an array. `key` is where `value` stands.
+    """
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {name: plain(item, f"{key}.{name}") for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item, key) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    is_option = "_options" in key or "_blocks" in key
+    if isinstance(value, type) or (is_option and not isinstance(value, np.generic)):
+        return value
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -120,9 +145,11 @@ def _locate(name: str) -> Path:
     raise InputError(f"{name}: no such flowgraph file or bundled name; {suggestion(name, bundled)}")
 
 
-def _anchor_paths(document: dict[str, Any], folder: Path) -> None:
-    """Paths in a file are relative to that file."""
+def _anchor_parts(document: dict[str, Any], folder: Path) -> None:
+    change_parts(document, lambda n: name.anchored(folder) if (name := ClassName.parse(n)) else n)
 
+
+def _anchor_inputs(document: dict[str, Any], folder: Path) -> None:
     def anchored(value: Any) -> Any:
         return str(folder.absolute() / value) if isinstance(value, str) and value else value
 

@@ -1,39 +1,35 @@
 """Rules that span keys: networks that cannot work are refused, with the reason."""
 
-import warnings
 from collections.abc import Iterator
+from typing import get_type_hints
 
-from sdrwsn._errors import InputError, InputWarning
+from sdrwsn._errors import InputError
+from sdrwsn._text import suggestion
 from sdrwsn.config.flowgraph import Derived, Flowgraph
-from sdrwsn.config.keys import suggestion
+from sdrwsn.config.keys import check_value, shown
+from sdrwsn.config.parts import BLOCK, BUILTIN_NAMES, BUILTIN_OPTIONS, RELAY
+from sdrwsn.config.schema import Network, ReceiverKeys
 from sdrwsn.config.topology import selects
 from sdrwsn.phy.coding import TAIL_BITS
 from sdrwsn.phy.packet import OVERHEAD_BYTES
+from sdrwsn.plugins.names import ClassName
+from sdrwsn.plugins.part import Part
 from sdrwsn.radio.profiles import EMULATOR, device_arguments
 
 _MAX_NODES = 128
 _MAX_SAMPLES_IN_FLIGHT = 50_000_000
 _MAX_CFO = 0.15
+# Joint detection tries 4 ** sources combinations for every symbol.
 _MAX_ML_SOURCES = 4
+# The synchroniser looks this far either side of where a slot is due.
 _MAX_PATH_DELAY_SYMBOLS = 3
 _LEAST_AMPLITUDE = 1e-12
 
 
-def check_rules(flowgraph: Flowgraph) -> None:
-    derived = Derived(flowgraph)
-    for rules in (_sizes, _names, _devices, _sync_mode, _channel, _receiver):
-        for problem in rules(flowgraph, derived):
+def check_rules(derived: Derived) -> None:
+    for rules in (_sizes, _names, _parts, _devices, _sync_mode, _channel, _receiver):
+        for problem in rules(derived.flowgraph, derived):
             raise InputError(problem)
-
-
-def warn_of_idle_keys(flowgraph: Flowgraph) -> None:
-    channel = flowgraph.channel
-    if bool(channel.doppler) != (channel.fading == "clarke"):
-        message = (
-            f'channel.doppler is {channel.doppler:g} with channel.fading = "{channel.fading}"; '
-            'the channel moves within a frame only with "clarke" and a doppler above 0'
-        )
-        warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def _sizes(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
@@ -104,6 +100,25 @@ def _names(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
                     f"nodes.{antenna}: the antennas share one radio; use nodes.destination, or "
                     "set network.separate_destinations = true"
                 )
+
+
+def _parts(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
+    for name, keys in flowgraph.nodes.items():
+        if (keys.relay is not None or keys.relay_options) and not selects("relay", name):
+            yield f"nodes.{name} is no relay, so it takes neither relay nor relay_options"
+    unused = Part("network.relay", RELAY, flowgraph.network.relay, {})
+    for part in (*derived.parts.every, unused):
+        given, builtin = part.given, BUILTIN_NAMES[part.role]
+        is_data = given is None or isinstance(given, str | int | float | list | dict)
+        if is_data and given not in builtin and not ClassName.parse(given):
+            choices = " or ".join([*map(shown, builtin), 'a class, such as "mine.py:Class"'])
+            key = f"{part.key}.block" if part.role is BLOCK else part.key
+            yield f"{key} must be {choices}, not {shown(given)}"
+        if part.is_builtin:
+            table, twin = (Network, "relay_") if part.role is RELAY else (ReceiverKeys, "")
+            for option in part.options.keys() & set(BUILTIN_OPTIONS[part.role]):
+                kind = get_type_hints(table, include_extras=True)[twin + option]
+                check_value(part.options[option], kind, f"{part.key}_options.{option}")
 
 
 def _devices(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
@@ -217,8 +232,8 @@ def _receiver(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
     if flowgraph.receiver.estimator == "perfect" and not has_exact_truth(derived):
         yield (
             'receiver.estimator = "perfect" needs a channel that one matrix describes: '
-            'the emulator, and network.sync = "shared" with no delays, multipath, phase noise or '
-            "tuning offset"
+            'the emulator, and network.sync = "shared" with no delays, multipath, phase noise, '
+            "tuning offset, or relays and blocks of your own"
         )
 
 
@@ -233,4 +248,5 @@ def has_exact_truth(derived: Derived) -> bool:
         and not delayed
         and channel.multipath_db is None
         and not derived.phase_wander
+        and not derived.parts.alters_air
     )

@@ -1,10 +1,13 @@
 """The keys of a flowgraph file, with their defaults and limits. See docs/flowgraphs.md."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
 Auto = Literal["auto"]
+PartName = Any
+"""A built-in name, a class's name, or from Python a class or an instance. `rules` checks it."""
+Blocks = Annotated[tuple[dict[str, Any], ...], Meta(max_length=64)]
 
 
 class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -20,6 +23,8 @@ class Network(Table, frozen=True):
     relay_delay_cycles: Annotated[int, Meta(ge=1, le=64)] = 4
     warmup_cycles: Annotated[int, Meta(ge=1, le=10_000)] = 12
     separate_destinations: bool = False
+    relay: PartName = "amplify"
+    relay_options: dict[str, Any] = {}
 
 
 class Frame(Table, frozen=True):
@@ -55,8 +60,8 @@ class Channel(Table, frozen=True):
 
 
 class ReceiverKeys(Table, frozen=True):
-    estimator: Literal["beacon", "sm-nlms", "nlms", "rls", "ls", "mmse", "perfect"] = "beacon"
-    detector: Literal["mmse", "zf", "ml"] = "mmse"
+    estimator: PartName = "beacon"
+    detector: PartName = "mmse"
     passes: Literal[1, 2] = 1
     bound: Annotated[float, Meta(ge=0, le=1e6)] | Literal["auto", "varying"] = "auto"
     noise_probability: Annotated[float, Meta(ge=1e-9, le=0.999)] = 0.003
@@ -65,6 +70,9 @@ class ReceiverKeys(Table, frozen=True):
     step: Annotated[float, Meta(ge=1e-6, le=1)] = 0.02
     forgetting: Annotated[float, Meta(ge=0.5, le=1)] = 0.995
     max_cfo: Annotated[float, Meta(ge=0, le=0.15)] | Auto = "auto"
+    start: Literal["fit", "zero"] = "fit"
+    estimator_options: dict[str, Any] = {}
+    detector_options: dict[str, Any] = {}
 
 
 class NodeRadio(Table, frozen=True):
@@ -94,6 +102,13 @@ class NodeRadio(Table, frozen=True):
     off_cycles: tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]] | None = None
 
 
+class NodeKeys(NodeRadio, frozen=True):
+    relay: PartName = None
+    relay_options: dict[str, Any] | None = None
+    rx_blocks: Blocks | None = None
+    tx_blocks: Blocks | None = None
+
+
 class RadioKeys(NodeRadio, frozen=True):
     sample_rate_hz: Annotated[float, Meta(ge=1e3, le=1e9)] = 1e6
     frequency_hz: Annotated[float, Meta(ge=1e5, le=1e11)] | None = None
@@ -112,5 +127,5 @@ class Tables(Table, frozen=True):
     channel: Channel = Channel()
     receiver: ReceiverKeys = ReceiverKeys()
     radio: RadioKeys = RadioKeys()
-    nodes: dict[str, NodeRadio] = {}
+    nodes: dict[str, NodeKeys] = {}
     payload: Payload = Payload()

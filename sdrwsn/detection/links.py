@@ -3,14 +3,16 @@
 import numpy as np
 
 from sdrwsn._types import Array
-from sdrwsn.detection.kernels.frames import shrunk
-from sdrwsn.detection.tracker import TrackerChoice
-from sdrwsn.estimation import kernels
+from sdrwsn.detection.estimators import EstimatorMaker, Guess
+from sdrwsn.estimation.fit import least_squares
 from sdrwsn.phy.pulse import Pulse
 from sdrwsn.sync.correlator import offset_bank, offset_grid, peak_position
 
+# One burst's pilots are too short to give an offset, so spectra are averaged over about ten.
 _SPECTRUM_MEMORY = 0.9
+# About four measurements: the live page should show a dead link within a second or so.
 _RECENT_MEMORY = 0.75
+# A source whose mean power has fallen by 13 dB for good has stopped, not faded.
 _STOPPED_SHARE = 0.05
 
 
@@ -21,10 +23,15 @@ class LinkEstimator:
     """
 
     def __init__(
-        self, pilots: Array, num_antennas: int, pulse: Pulse, tracker: TrackerChoice, max_cfo: float
+        self,
+        pilots: Array,
+        num_antennas: int,
+        pulse: Pulse,
+        make_estimator: EstimatorMaker,
+        max_cfo: float,
     ) -> None:
         self._pilots, self._slopes = pilots.astype(complex), pulse.slope(pilots)
-        self._tracker = tracker
+        self._make_estimator = make_estimator
         length, num_transmitters = pilots.shape
         self._grid = offset_grid(max_cfo + 1 / length if max_cfo else 0, 2 * length)
         self._bank = offset_bank(np.ones((length, 1)), self._grid)
@@ -64,22 +71,18 @@ class LinkEstimator:
         sent, slopes = self._turned()
         # Pilots are timed by the preamble, which came another way; the slopes take up the error.
         basis = np.hstack([sent, slopes])
-        gram_inverse = np.linalg.inv(basis.T @ basis.conj())
-        fit = received.T @ basis.conj() @ gram_inverse
+        fit, gram_inverse = least_squares(basis, received)
         freedom = len(basis) - basis.shape[1]
         noise = np.sum(np.abs(received - basis @ fit.T) ** 2, axis=0) / freedom
         if not noise.all():
             return
         count, level = sent.shape[1], np.sqrt(noise)
         on_time = (received - slopes @ fit[:, count:].T) / level
-        h, p = fit[:, :count] / level[:, None], gram_inverse[:count, :count].copy()
-        h = (shrunk(h, p) if self._tracker.estimator == "mmse" else h).astype(np.complex64)
-        rule, state = self._tracker.kernel_arguments()
-        if rule != kernels.FROZEN:
-            state[kernels.GAMMA] = self._tracker.first_bound(len(noise), freedom + len(noise))
-            state[kernels.H_ENERGY] = np.linalg.norm(h) ** 2
-            p, inputs, outputs = (np.ascontiguousarray(x, np.complex64) for x in (p, sent, on_time))
-            kernels.run(rule, h, p, state, inputs, outputs, np.empty(len(sent), bool))
+        h, p = fit[:, :count] / level[:, None], gram_inverse[:count, :count]
+        guess = Guess(h, p, freedom + len(noise), np.arange(len(h)), np.arange(count))
+        estimator = self._make_estimator(guess)
+        estimator.update(sent, on_time)
+        h = estimator.channel
         added_by_noise = gram_inverse.diagonal().real[:count]
         powers = np.column_stack([noise[:, None] * (np.abs(h) ** 2 - added_by_noise), noise])
         self._total = self._total + powers

@@ -6,7 +6,7 @@ import numpy as np
 
 from sdrwsn.channel.relaying import stack, transmissions
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.detection.frame import ChannelState
+from sdrwsn.detection.spec import ChannelState
 from sdrwsn.emulator.world import World
 
 # The truth is held still over each part. In Clarke fading that leaves a link an error of -56 dB.

@@ -3,38 +3,37 @@
 from typing import ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from sdrwsn._checks import check_number
-from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.estimation import kernels
-from sdrwsn.estimation.base import Estimator
+from sdrwsn.estimation.base import CheckedEstimator
 from sdrwsn.estimation.bounds import AutoBound, Bound, VaryingBound
 from sdrwsn.estimation.noise_meter import NoiseMeter
 
 
-class Recursive(Estimator):
-    """An estimator that runs in `kernels`; the detection loop drives the same arrays directly."""
+class Recursive(CheckedEstimator):
+    """An estimator that runs in `kernels`."""
 
     _rule: ClassVar[int]
     _initial_p = 1.0
 
     @property
-    def channel(self) -> Array:
+    def channel(self) -> Array:  # type: ignore[override]
         return self._h.copy()
 
-    def reset(self, channel: ArrayLike | None = None) -> None:
-        """Start again, from `channel` or from zero."""
-        shape = (self.num_outputs, self.num_inputs)
-        h = np.array(np.zeros(shape) if channel is None else channel, self.dtype, order="C")
-        if h.shape != shape or not np.isfinite(h).all():
-            raise InputError(f"channel must be finite and of shape {shape}; its shape is {h.shape}")
-        super().reset()
-        self._h = h
-        self._p = (self._initial_p * np.eye(self.num_inputs)).astype(self.dtype)
-        self._state = np.zeros(kernels.STATE_SIZE)
-        self._state[kernels.H_ENERGY] = np.linalg.norm(h) ** 2
+    @property
+    def _kernel_arguments(self) -> tuple[int, Array, Array, Array]:
+        return self._rule, self._h, self._p, self._state
+
+    def _start(self, channel: Array | None, covariance: Array | None) -> None:
+        if channel is None:
+            channel = np.zeros((self.num_outputs, self.num_inputs), self.dtype)
+        if covariance is None:
+            covariance = (self._initial_p * np.eye(self.num_inputs)).astype(self.dtype)
+        self._h, self._p, self._state = channel, covariance, np.zeros(kernels.STATE_SIZE)
+        self._state[kernels.H_ENERGY] = np.linalg.norm(channel) ** 2
         self._set_parameters()
 
     def _set_parameters(self) -> None:
@@ -42,7 +41,7 @@ class Recursive(Estimator):
 
     def _update(self, sent: Array, received: Array) -> Array:
         updated = np.empty(len(sent), bool)
-        kernels.run(self._rule, self._h, self._p, self._state, sent, received, updated)
+        kernels.run(*self._kernel_arguments, sent, received, updated)
         return updated
 
     def _update_if_finite(self, sent: Array, received: Array) -> Array:
@@ -56,7 +55,15 @@ class Recursive(Estimator):
 
 
 class NLMS(Recursive):
-    """Normalised least mean squares: H += step e s^H / (s^H s), with e = r - H s."""
+    """Normalised least mean squares: H += step e s^H / (s^H s), with e = r - H s.
+
+    H has shape (num_outputs, num_inputs); `update` takes a row of s and of r for each symbol.
+
+    >>> estimator = NLMS(num_outputs=1, num_inputs=1, step=0.5)
+    >>> _ = estimator.update(sent=[[1], [1]], received=[[4], [4]])
+    >>> estimator.channel.round(6)
+    array([[3.+0.j]])
+    """
 
     _rule = kernels.NLMS
 
@@ -71,7 +78,16 @@ class NLMS(Recursive):
 
 
 class RLS(Recursive):
-    """Recursive least squares with exponential `forgetting`, from P = I / `regularisation`."""
+    """Recursive least squares with exponential `forgetting`, from P = I / `regularisation`.
+
+    k = s^H P / (forgetting + s^H P s), H += e k, P = (P - P s k) / forgetting, with e = r - H s.
+    H has shape (num_outputs, num_inputs), and P (num_inputs, num_inputs).
+
+    >>> estimator = RLS(num_outputs=1, num_inputs=2)
+    >>> _ = estimator.update(sent=[[1, 1], [1, -1]], received=[[5], [1]])
+    >>> estimator.channel.real.round(1)
+    array([[3., 2.]])
+    """
 
     _rule = kernels.RLS
 
@@ -107,7 +123,7 @@ class _SetMembership(Recursive):
         super().__init__(num_outputs, num_inputs, dtype)
 
     @property
-    def bound(self) -> float:
+    def bound(self) -> float:  # type: ignore[override]
         """The bound on the error's norm that the next symbol will meet."""
         return float(self._state[kernels.GAMMA])
 
@@ -115,7 +131,7 @@ class _SetMembership(Recursive):
         rule, state = self._bound_rule, self._state
         if isinstance(rule, AutoBound):
             self._meter = NoiseMeter(self.num_inputs, rule.noise_probability)
-            self._start: tuple[Array, Array] | None = self._h.copy(), self._p.copy()
+            self._first: tuple[Array, Array] | None = self._h.copy(), self._p.copy()
         elif isinstance(rule, VaryingBound):
             state[kernels.GAMMA], state[kernels.BETA] = rule.initial, rule.beta
             state[kernels.NOISE_WEIGHT] = rule.alpha * rule.noise_variance
@@ -124,7 +140,7 @@ class _SetMembership(Recursive):
 
     def _update_if_finite(self, sent: Array, received: Array) -> Array:
         if isinstance(self._bound_rule, AutoBound):  # The noise meter cannot take symbols back.
-            return Estimator._update_if_finite(self, sent, received)
+            return CheckedEstimator._update_if_finite(self, sent, received)
         return super()._update_if_finite(sent, received)
 
     def _update(self, sent: Array, received: Array) -> Array:
@@ -138,9 +154,9 @@ class _SetMembership(Recursive):
             at = part.stop
             if measured := self._meter.feed(sent[part], received[part]):
                 self._state[kernels.GAMMA] = measured.bound
-                if self._start:  # The first window met a zero bound: go through it again.
-                    self._h, self._p = self._start
-                    self._start = None
+                if self._first:  # The first window met a zero bound: go through it again.
+                    self._h, self._p = self._first
+                    self._first = None
                     super()._update(measured.sent, measured.received)
         return updated
 
@@ -167,6 +183,12 @@ class Beacon(_SetMembership):
     Only where |e| > bound, with G = s^H P s and lambda = (|e| / bound - 1) / G:
     k = s^H P / (1 + lambda G), H += lambda e k, P -= lambda P s k. P is kept Hermitian and rescaled
     to a fixed trace, which changes no result and lets it run for ever.
+
+    >>> estimator = Beacon(num_outputs=1, num_inputs=2, bound=0.1)
+    >>> estimator.update(sent=[[1, 1], [1, -1], [1, 1]], received=[[5], [1], [4.95]])
+    array([ True,  True, False])
+    >>> estimator.channel.real.round(1)
+    array([[2.9, 2. ]])
     """
 
     _rule = kernels.BEACON

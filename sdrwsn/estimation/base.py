@@ -1,4 +1,4 @@
-"""What all channel estimators share."""
+"""The estimator's role, and what the built-in estimators share."""
 
 from abc import ABC, abstractmethod
 
@@ -13,7 +13,46 @@ _MAX_SIZE = 1024
 
 
 class Estimator(ABC):
-    """Estimates the (num_outputs, num_inputs) matrix H in received = H sent + noise.
+    """The role of `receiver.estimator`: H in received = H sent + noise, as the symbols come.
+
+    H is `channel`, of shape (num_outputs, num_inputs). Further arguments of the class are the
+    flowgraph's `estimator_options`. Any class with these members will do; `bound` is optional.
+
+    >>> class Lms(Estimator):
+    ...     def update(self, sent, received):
+    ...         for s, r in zip(sent, received):
+    ...             self.channel = self.channel + 0.5 * np.outer(r - self.channel @ s, s.conj())
+    >>> lms = Lms(num_outputs=1, num_inputs=1)
+    >>> lms.update(np.ones((2, 1)), np.full((2, 1), 4.0))
+    >>> lms.channel
+    array([[3.+0.j]])
+    """
+
+    channel: Array
+    bound: float | None = None
+    """For a set-membership estimator, the norm of the error beyond which it next updates."""
+
+    def __init__(self, num_outputs: int, num_inputs: int) -> None:
+        self.num_outputs, self.num_inputs = num_outputs, num_inputs
+        self.channel = np.zeros((num_outputs, num_inputs), complex)
+
+    def reset(self, channel: Array) -> None:
+        """A frame begins, and `channel` is the first guess.
+
+        If this also takes `covariance`, it is given that of each row's error, (sum s s^H)^-1.
+        """
+        self.channel = channel
+
+    @abstractmethod
+    def update(self, sent: Array, received: Array) -> Array | None:
+        """Take n symbols, of shapes (n, num_inputs) and (n, num_outputs).
+
+        Returns n booleans that say which of them changed the estimate, or None for all.
+        """
+
+
+class CheckedEstimator(Estimator):
+    """What the built-in estimators share: they check their input, and count their updates.
 
     `dtype` is the working precision, complex128 or complex64; input is converted to it.
     """
@@ -28,7 +67,7 @@ class Estimator(ABC):
 
     @property
     @abstractmethod
-    def channel(self) -> Array:
+    def channel(self) -> Array:  # type: ignore[override]
         """A copy of the estimate, of shape (num_outputs, num_inputs)."""
 
     @property
@@ -50,13 +89,31 @@ class Estimator(ABC):
         self.num_updates += int(np.count_nonzero(updated))
         return updated
 
-    def reset(self) -> None:
-        """Start again from a zero estimate."""
-        self.num_symbols = 0
-        self.num_updates = 0
+    def reset(self, channel: ArrayLike | None = None, covariance: ArrayLike | None = None) -> None:
+        """Start again, from `channel` or from zero.
+
+        `covariance`, of shape (num_inputs, num_inputs), is (sum s s^H)^-1 over the symbols that
+        `channel` was fitted to. It says how much the guess should weigh against what follows.
+        """
+        guess = self._matrix("channel", channel, self.num_outputs)
+        self._start(guess, self._matrix("covariance", covariance, self.num_inputs))
+        self.num_symbols = self.num_updates = 0
+
+    @abstractmethod
+    def _start(self, channel: Array | None, covariance: Array | None) -> None: ...
 
     @abstractmethod
     def _update(self, sent: Array, received: Array) -> Array: ...
+
+    def _matrix(self, name: str, values: ArrayLike | None, height: int) -> Array | None:
+        if values is None:
+            return None
+        matrix, shape = np.array(values, self.dtype, order="C"), (height, self.num_inputs)
+        if matrix.shape != shape or not np.isfinite(matrix).all():
+            raise InputError(
+                f"{name} must be finite and of shape {shape}; its shape is {matrix.shape}"
+            )
+        return matrix
 
     def _update_if_finite(self, sent: Array, received: Array) -> Array:
         for name, rows in (("sent", sent), ("received", received)):

@@ -6,13 +6,19 @@ from numpy.typing import ArrayLike, DTypeLike
 from sdrwsn._checks import check_number
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
-from sdrwsn.estimation.base import Estimator
+from sdrwsn.estimation.base import CheckedEstimator
 
 
-class LeastSquares(Estimator):
+class LeastSquares(CheckedEstimator):
     """H = (sum r s^H) (sum s s^H)^-1 over all symbols so far (the paper's eq. 14).
 
     A symbol n steps old has weight `forgetting ** n`. Directions never excited are zero.
+    H has shape (num_outputs, num_inputs).
+
+    >>> estimator = LeastSquares(num_outputs=1, num_inputs=1)
+    >>> _ = estimator.update(sent=[[1], [-1]], received=[[3], [-5]])
+    >>> estimator.channel.round(6)
+    array([[4.+0.j]])
     """
 
     def __init__(
@@ -27,15 +33,19 @@ class LeastSquares(Estimator):
         super().__init__(num_outputs, num_inputs, dtype)
 
     @property
-    def channel(self) -> Array:
+    def channel(self) -> Array:  # type: ignore[override]
         inverse = np.linalg.pinv(self._gram, rcond=1e-12, hermitian=True)
         return (self._cross @ inverse).astype(self.dtype)
 
-    def reset(self) -> None:
-        super().reset()
+    def _start(self, channel: Array | None, covariance: Array | None) -> None:
         # Double precision whatever the dtype: single-precision sums stall on a long stream.
         self._gram = np.zeros((self.num_inputs, self.num_inputs), complex)
         self._cross = np.zeros((self.num_outputs, self.num_inputs), complex)
+        if channel is not None and channel.any():  # A bare guess weighs as much as one symbol.
+            self._gram += (
+                np.eye(self.num_inputs) if covariance is None else np.linalg.pinv(covariance)
+            )
+            self._cross += channel @ self._gram
 
     def _update(self, sent: Array, received: Array) -> Array:
         weighted = sent.conj() * self._forgetting ** np.arange(len(sent))[::-1, None]
@@ -48,8 +58,14 @@ class LeastSquares(Estimator):
 class MMSE(LeastSquares):
     """The linear MMSE estimate (the paper's eq. 16), for white noise of `noise_variance`.
 
-    `channel_correlation` is E[H^H H] / num_outputs: a (num_inputs, num_inputs) matrix, or the
-    variance of each entry where they are independent.
+    H = (sum r s^H) (sum s s^H + noise_variance R^-1)^-1, of shape (num_outputs, num_inputs).
+    `channel_correlation` is R = E[H^H H] / num_outputs: a (num_inputs, num_inputs) matrix, or
+    the variance of each entry where they are independent.
+
+    >>> estimator = MMSE(num_outputs=1, num_inputs=1, noise_variance=2.0)
+    >>> _ = estimator.update(sent=[[1], [-1]], received=[[3], [-5]])
+    >>> estimator.channel.round(6)
+    array([[2.+0.j]])
     """
 
     def __init__(
@@ -73,6 +89,6 @@ class MMSE(LeastSquares):
             )
 
     @property
-    def channel(self) -> Array:
+    def channel(self) -> Array:  # type: ignore[override]
         loaded = self._prior @ self._gram + self._noise_variance * np.eye(self.num_inputs)
         return (self._cross @ np.linalg.solve(loaded, self._prior)).astype(self.dtype)

@@ -50,9 +50,10 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
         return Setting(emulator, self.epoch_s, self.run.frames)
 
     def _terms(self, derived: Derived) -> dict[str, Any]:
-        """All that shapes the air. Devices, gains, paths and the receiver are each host's own."""
+        """All that shapes the air. Devices, gains, paths and parts are each host's own."""
         document = derived.flowgraph.to_dict()
         del document["channel"]["trace"]
+        del document["network"]["relay"], document["network"]["relay_options"]
         terms = {
             f"{table}.{key}": value
             for table in ("network", "frame", "channel")

@@ -15,6 +15,7 @@ from sdrwsn.nodes.base import Node
 from sdrwsn.nodes.devices import open_radio
 from sdrwsn.nodes.payload import open_payloads
 from sdrwsn.nodes.transmitters import RelayNode, SourceNode
+from sdrwsn.radio.base import Radio
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.radio.remote import AntennaSink
 from sdrwsn.stream.block import Block
@@ -79,16 +80,19 @@ def _make_node(
 ) -> Node:
     taps = [*taps, Tap(vitals.check)]
     sender = derived.topology.transmitters.get(name)
+
+    def opened() -> Radio:
+        return stack.enter_context(open_radio(derived, name, job.setting(derived)))
+
     if sender is None:
         live = not (job.supervised and derived.uses_emulator)
         sink = stack.enter_context(AntennaSink(job.endpoint(derived, DETECTOR), name, live=live))
         # The emulator waits for this antenna, and so for the detector too.
         sink.wait_for(Mark.HELLO, math.inf if job.supervised else _DETECTOR_WAIT_SECONDS)
-        radio = stack.enter_context(open_radio(derived, name, job.setting(derived)))
+        radio = opened()
         sink.faults = radio.faults
         return Node(name, radio, *taps, sink)
-    payloads = [] if sender.hop else open_payloads(derived.flowgraph, job.run.seed, job.run.frames)
-    radio = stack.enter_context(open_radio(derived, name, job.setting(derived)))
     if sender.hop:
-        return RelayNode(derived, name, radio, *taps)
-    return SourceNode(derived, name, payloads[sender.position], radio, *taps)
+        return RelayNode(derived, name, opened, *taps)
+    payloads = open_payloads(derived.flowgraph, job.run.seed, job.run.frames)
+    return SourceNode(derived, name, payloads[sender.position], opened, *taps)

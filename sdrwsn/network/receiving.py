@@ -13,7 +13,6 @@ from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.iq.sigmf_fields import EXPECTED_KEY
 from sdrwsn.network.job import DETECTOR, Job
-from sdrwsn.nodes.destination import max_slip_samples
 from sdrwsn.nodes.devices import open_radio
 from sdrwsn.radio.base import Radio
 from sdrwsn.radio.remote import RemoteAntennas
@@ -66,6 +65,6 @@ def _open_source(
             announce(f"{names[antenna]}'s samples come too late to be used")
 
     max_lag = lag_limit(rate_hz, derived.lead_samples) if live else 2**62
-    lags = Lags(len(names), max_lag, may_slip=max_slip_samples(derived) > 0, on_lag=report_lag)
+    lags = Lags(len(names), max_lag, may_slip=derived.max_slip_samples > 0, on_lag=report_lag)
     aligner = Aligner(len(names), max_lag)
     return RemoteAntennas(job.endpoint(derived, DETECTOR), names, lags, aligner, live=live)

@@ -18,6 +18,7 @@ from sdrwsn.blocks.resample import Resampler
 from sdrwsn.blocks.shift import FrequencyShift
 from sdrwsn.blocks.taps import Pacer
 from sdrwsn.capture.checking import damage, regressions
+from sdrwsn.capture.consent import require_consent
 from sdrwsn.capture.format import Capture, read_capture
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
@@ -58,6 +59,7 @@ def replay(
         label = file._file_map.label
         stored = read_capture(file.metadata.get("global", {}), Path(label).parent, label)
         derived = Derived(_choose_flowgraph(stored, flowgraph, dict(overrides or {}), label))
+        require_consent(derived, label)
         adapters = _adapters(file, derived.flowgraph, label)
         failures = list(damage(file))
         failures += [f"{name} has changed since it was recorded" for name in stored.damaged_inputs]
@@ -83,7 +85,7 @@ def replay(
         rate_hz = derived.flowgraph.radio.sample_rate_hz
         ratio = rate_hz / require_sample_rate(file)
         end = (file.segments[-1].stream_start + file.segments[-1].count) * ratio
-        blocks = [*adapters, *[Pacer(rate_hz)] * realtime]
+        blocks = [*adapters, Pacer(rate_hz)] if realtime else adapters
         blocks += [reception.progress_tap(round(file.samples * ratio), progress), reception]
         monitor = Monitor(
             derived, reception, metrics=fresh_metrics(metrics), watchers=[watch] if watch else []

@@ -26,6 +26,7 @@ from sdrwsn.network.receiving import run_receiver
 from sdrwsn.nodes.base import NodeResult
 from sdrwsn.nodes.destination import warm_up
 from sdrwsn.nodes.devices import check_radios, choose_epoch
+from sdrwsn.nodes.own_parts import check_parts
 from sdrwsn.nodes.payload import open_payloads
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.scoring.reception import Progress, Reception
@@ -66,6 +67,7 @@ def run(
 
     # Everything is checked before any file or radio is touched.
     check_radios(derived)
+    check_parts(derived, portable=processes or not derived.uses_emulator)
     load_trace(derived)
     payloads = open_payloads(derived.flowgraph, facts.seed, facts.frames)
     reception = Reception(derived, payloads, facts.seed)
@@ -85,7 +87,8 @@ def run(
     if not derived.uses_emulator:  # A live radio cannot wait for its turn, or for the compiler.
         processes = True
         warm_up()
-    hubs = [EMULATOR] * derived.uses_emulator + [DETECTOR] + [MONITOR] * bool(metrics or watch)
+    needed = {EMULATOR: derived.uses_emulator, DETECTOR: True, MONITOR: metrics or watch}
+    hubs = [hub for hub in needed if needed[hub]]
     with reception.keeping_result(), ExitStack() as stack:
         on_devices = any(spec.device != EMULATOR for spec in derived.radios.values())
         prefix = stack.enter_context(_private_prefix(processes or on_devices))
@@ -120,9 +123,9 @@ def _part_names(derived: Derived) -> list[str]:
         derived.radios[name].device != EMULATOR for name in topology.antennas
     )
     return [
-        *[EMULATOR] * derived.uses_emulator,
+        *([EMULATOR] if derived.uses_emulator else []),
         *topology.transmitters,
-        *topology.antennas * own_devices,
+        *(topology.antennas if own_devices else []),
     ]
 
 

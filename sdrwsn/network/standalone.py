@@ -11,9 +11,9 @@ import msgspec
 
 from sdrwsn._checks import check_number
 from sdrwsn._errors import InputError
+from sdrwsn._text import suggestion
 from sdrwsn.capture.recording import RecordingPlan, plan_recording, prepare_folder
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.config.keys import suggestion
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.network.job import DETECTOR, MONITOR, Job, grace_seconds
 from sdrwsn.network.parts import run_emulator

@@ -10,13 +10,18 @@ from sdrwsn.blocks.receive import DetectorBlock
 from sdrwsn.blocks.stacker import SlotStacker
 from sdrwsn.blocks.synchroniser import Synchroniser
 from sdrwsn.blocks.transmit import BurstStream, Framer, Modulator, PacketSource, PulseShaper
-from sdrwsn.config.flowgraph import Derived, Flowgraph
+from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
-from sdrwsn.detection.frame import ChannelState, FrameDetector
-from sdrwsn.detection.tracker import TrackerChoice
+from sdrwsn.config.parts import BUILTIN_OPTIONS, ESTIMATOR
+from sdrwsn.detection.detectors import DETECTORS
+from sdrwsn.detection.estimators import BuiltinEstimator
+from sdrwsn.detection.fast import FastReceiver
+from sdrwsn.detection.receivers import FrameReceiver, PlainReceiver
+from sdrwsn.detection.spec import ChannelState, ReceiverSpec
 from sdrwsn.estimation.adaptive import Beacon
+from sdrwsn.phy.constellation import QPSK
+from sdrwsn.plugins.receiving import OwnDetector, OwnEstimator
 from sdrwsn.stream.block import Chain
-from sdrwsn.sync.slips import slip_limit
 
 # Enough for the synchroniser to go from searching to following.
 _WARM_UP_FRAMES = 16
@@ -31,27 +36,14 @@ class Detector(DetectorBlock):
     def __init__(
         self, flowgraph: FlowgraphLike, *, _truth: Callable[[float], ChannelState] | None = None
     ) -> None:
-        flowgraph = load_flowgraph(flowgraph)
-        derived, keys = Derived(flowgraph), flowgraph.receiver
-        perfect = keys.estimator == "perfect"
+        derived = Derived(load_flowgraph(flowgraph))
+        perfect = derived.flowgraph.receiver.estimator == "perfect"
         if perfect and _truth is None:
             raise InputError(
                 'receiver.estimator = "perfect" needs the emulator\'s truth, which only an '
                 "emulated run and its capture have"
             )
-        super().__init__(
-            flowgraph.layout,
-            lambda: FrameDetector(
-                flowgraph.layout,
-                tracker_choice(flowgraph),
-                detector=keys.detector,
-                passes=keys.passes,
-                max_cfo=derived.max_cfo,
-                wander=derived.phase_wander,
-                separate_radios=flowgraph.network.separate_destinations,
-            ),
-            _truth if perfect else None,
-        )
+        super().__init__(frame_receiver(derived), _truth if perfect else None)
 
 
 class Receiver(Chain):
@@ -61,32 +53,35 @@ class Receiver(Chain):
         self, flowgraph: FlowgraphLike, *, _truth: Callable[[float], ChannelState] | None = None
     ) -> None:
         flowgraph = load_flowgraph(flowgraph)
-        derived, layout, network = Derived(flowgraph), flowgraph.layout, flowgraph.network
         super().__init__(
-            Synchroniser(
-                layout,
-                max_cfo=derived.max_cfo,
-                on_grid=network.sync != "burst",
-                separate_radios=network.separate_destinations,
-                clock_per_cfo=derived.symbol_rate_hz / derived.frequency_hz,
-                max_clock_error=derived.max_clock_error,
-            ),
-            SlotStacker(
-                layout,
-                separate_radios=network.separate_destinations,
-                max_slip_samples=max_slip_samples(derived),
-            ),
+            Synchroniser(flowgraph),
+            SlotStacker(flowgraph),
             Detector(flowgraph, _truth=_truth),
-            Deframer(layout),
+            Deframer(flowgraph),
         )
 
 
-def max_slip_samples(derived: Derived) -> int:
-    """How far one destination radio's count may jump against another's."""
-    flowgraph = derived.flowgraph
-    if flowgraph.network.sync == "shared" or not flowgraph.network.separate_destinations:
-        return 0
-    return slip_limit(flowgraph.radio.sample_rate_hz, derived.lead_samples)
+def frame_receiver(derived: Derived) -> FrameReceiver:
+    """The fast one if it has both the estimator and the detector, and otherwise the plain one."""
+    flowgraph, layout = derived.flowgraph, derived.flowgraph.layout
+    estimator, detector = derived.parts.estimator, derived.parts.detector
+    spec = ReceiverSpec(
+        layout,
+        max_cfo=derived.max_cfo,
+        phase_noise=derived.phase_wander,
+        separate_radios=flowgraph.network.separate_destinations,
+        passes=flowgraph.receiver.passes,
+        from_zero=flowgraph.receiver.start == "zero",
+    )
+    if estimator.is_builtin and detector.is_builtin:
+        return FastReceiver(spec, builtin_estimator(derived), detector.given)
+    shape = layout.num_branches, layout.num_sources
+    return PlainReceiver(
+        spec,
+        builtin_estimator(derived) if estimator.is_builtin else OwnEstimator(estimator, shape),
+        DETECTORS[detector.given]() if detector.is_builtin else OwnDetector(detector),
+        QPSK,
+    )
 
 
 def warm_up() -> None:
@@ -104,14 +99,10 @@ def warm_up() -> None:
     Beacon(1, 1, bound=0, dtype=np.complex64).update([1], [1])  # as the link monitor uses it
 
 
-def tracker_choice(flowgraph: Flowgraph) -> TrackerChoice:
-    keys = flowgraph.receiver
-    return TrackerChoice(
-        keys.estimator,
-        keys.bound,
-        keys.noise_probability,
-        keys.alpha,
-        keys.beta,
-        keys.step,
-        keys.forgetting,
+def builtin_estimator(derived: Derived) -> BuiltinEstimator:
+    """Least squares stands in for an estimator of the user's own."""
+    keys = derived.estimator_keys
+    return BuiltinEstimator(
+        keys.estimator if derived.parts.estimator.is_builtin else "ls",
+        **{option: getattr(keys, option) for option in BUILTIN_OPTIONS[ESTIMATOR]},
     )

@@ -1,14 +1,15 @@
 """Sources and relays."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from sdrwsn.blocks.relay import Amplifier, Forwarder, Limiter, SlotGate
+from sdrwsn.blocks.relay import Forwarder, Limiter, Relaying, SlotGate
 from sdrwsn.blocks.transmit import Framer, Modulator, PacketSource, PulseShaper
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.nodes.base import Node, NodeResult
+from sdrwsn.nodes.own_parts import relay_rule, rx_blocks, tx_blocks
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.radio.base import Radio, RadioSink
 from sdrwsn.stream.block import Block, Chain
@@ -20,8 +21,13 @@ if TYPE_CHECKING:
 
 
 class _Transmitter(Node):
-    def __init__(self, derived: Derived, name: str, radio: Radio, *taps: Block) -> None:
-        super().__init__(name, radio, *taps)
+    def __init__(
+        self, derived: Derived, name: str, open_radio: Callable[[], Radio], *taps: Block
+    ) -> None:
+        # Users' code is loaded before the radio opens, since a live one would not wait for it.
+        self._tx_blocks = Chain(*tx_blocks(derived, name))
+        listening = (*taps, *rx_blocks(derived, name))
+        super().__init__(name, open_radio(), *listening)
         self._derived, self._layout = derived, derived.flowgraph.layout
         _, self._hop, self._position = derived.topology.transmitters[name]
         self._follower: TimingFollower | None = None
@@ -56,6 +62,12 @@ class _Transmitter(Node):
 
 
 class RelayNode(_Transmitter):
+    def __init__(
+        self, derived: Derived, name: str, open_radio: Callable[[], Radio], *taps: Block
+    ) -> None:
+        self._rule = relay_rule(derived, name)
+        super().__init__(derived, name, open_radio, *taps)
+
     def run(self) -> None:
         derived, layout, network = self._derived, self._layout, self._derived.flowgraph.network
         gate: Block = SlotGate(layout, self._hop - 1)
@@ -66,8 +78,9 @@ class RelayNode(_Transmitter):
         pump(
             self.radio,
             gate,
-            Amplifier(layout, network.relay_gain, amplitude=derived.amplitude),
+            Relaying(layout, self._rule, derived.amplitude),
             Forwarder(layout, self._hop, self._position, amplitude=derived.amplitude),
+            self._tx_blocks,
             Limiter(layout),
             self._sink,
         )
@@ -77,17 +90,22 @@ class SourceNode(_Transmitter):
     """Frame k belongs to one cycle, so a source that starts late or loses time skips frames."""
 
     def __init__(
-        self, derived: Derived, name: str, payload: Payload, radio: Radio, *taps: Block
+        self,
+        derived: Derived,
+        name: str,
+        payload: Payload,
+        open_radio: Callable[[], Radio],
+        *taps: Block,
     ) -> None:
-        super().__init__(derived, name, radio, *taps)
+        super().__init__(derived, name, open_radio, *taps)
         self._payload = payload
 
     def run(self) -> None:
         """The radio's clock draws bursts from the chain, a little before each is due."""
         lead, layout = self._derived.lead_samples, self._layout
         # A beacon follower tells the time only once a cycle, when its own slot is over.
-        least_lead = lead + layout.slot_samples * bool(self._follower)
-        with self.radio:
+        least_lead = lead + layout.slot_samples if self._follower else lead
+        with self.radio, self._tx_blocks:
             sequence, bursts = 0, self._bursts_from(0)
             for chunk in self.radio:
                 if (soonest := self._frames_before(chunk.time + least_lead)) > sequence:
@@ -110,5 +128,6 @@ class SourceNode(_Transmitter):
             Framer(layout),
             Modulator(layout, source),
             PulseShaper(layout, amplitude=derived.amplitude, first_cycle=first_cycle),
+            self._tx_blocks,
             Limiter(layout),
         ).stream(PacketSource(layout, payloads, source, first_sequence=sequence))

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
+from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.phy.coding import TAIL_BITS
 from sdrwsn.phy.packet import payload_capacity, sequence_bits
@@ -131,6 +133,23 @@ class Layout:
 
     def beacon_symbols(self, hop: int) -> Array:
         return _sequences([f"beacon/{hop}"], self.beacon)[:, 0]
+
+
+class HasLayout(Protocol):
+    @property
+    def layout(self) -> Layout: ...
+
+
+LayoutLike: TypeAlias = Layout | HasLayout
+
+
+def layout_of(given: LayoutLike) -> Layout:
+    layout = getattr(given, "layout", given)
+    if not isinstance(layout, Layout):
+        raise InputError(
+            f"layout must be a flowgraph from load_flowgraph, or its layout: {given!r}"
+        )
+    return layout
 
 
 def _sequences(labels: list[str], length: int) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdrwsn._types import Array
 from sdrwsn.blocks.records import Record
-from sdrwsn.detection.frame import ChannelState
+from sdrwsn.detection.spec import ChannelState
 from sdrwsn.phy.layout import Layout
 
 _MAX_POINTS = 512

@@ -17,8 +17,10 @@ from sdrwsn.blocks.records import payload_of
 from sdrwsn.blocks.taps import GapCounter, Tap
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.rules import has_exact_truth
+from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.truth import Truth
-from sdrwsn.nodes.destination import Receiver, max_slip_samples, tracker_choice
+from sdrwsn.nodes.destination import Receiver, builtin_estimator
+from sdrwsn.nodes.own_parts import rx_blocks
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.scoring.history import History
 from sdrwsn.scoring.ledger import Account
@@ -53,7 +55,7 @@ class Reception(Chain):
                 payloads[source] if payloads else None,
                 layout.burst_start(derived.first_cycle, 0),
                 punctual=flowgraph.network.sync == "shared",
-                slip_samples=max_slip_samples(derived),
+                slip_samples=derived.max_slip_samples,
             )
             for source in range(layout.num_sources)
         ]
@@ -66,13 +68,14 @@ class Reception(Chain):
         self.history = History(layout, flowgraph.radio.sample_rate_hz, truth)
         self._monitor = LinkMonitor(
             layout,
-            tracker_choice(flowgraph),
+            builtin_estimator(derived),
             derived.max_cfo,
             flowgraph.network.separate_destinations,
         )
         synchroniser, stacker, detector, deframer = Receiver(flowgraph, _truth=truth).blocks
         super().__init__(
             self.counter,
+            *rx_blocks(derived, DESTINATION),
             Tap(self._note_samples),
             synchroniser,
             self._monitor,

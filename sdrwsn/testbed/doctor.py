@@ -9,8 +9,8 @@ import msgspec
 import numpy as np
 
 from sdrwsn._errors import InputError, RunError
+from sdrwsn._text import suggestion
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.config.keys import suggestion
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.nodes.devices import check_may_transmit, device_settings
 from sdrwsn.phy.packet import sequence_bits

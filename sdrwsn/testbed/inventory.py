@@ -10,10 +10,11 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from sdrwsn._errors import InputError
+from sdrwsn._text import suggestion
 from sdrwsn.capture.format import run_facts
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.config.keys import suggestion, to_table
-from sdrwsn.config.loading import bundled_flowgraphs, load_flowgraph
+from sdrwsn.config.keys import to_table
+from sdrwsn.config.loading import bundled_flowgraphs, load
 from sdrwsn.config.schema import Table
 from sdrwsn.config.toml_files import read_toml
 from sdrwsn.config.topology import DESTINATION, selects
@@ -82,15 +83,11 @@ def load_inventory(path: Path) -> Inventory:
     keys = read_inventory_keys(path)
     try:
         overrides = dict(_flattened(keys.settings))
-        if isinstance(files := overrides.get("payload.files"), list):
-            overrides["payload.files"] = [file and str(path.parent / str(file)) for file in files]
-        if trace := overrides.get("channel.trace"):
-            overrides["channel.trace"] = str(path.parent / str(trace))
         for host in keys.hosts.values():
             overrides |= {f"nodes.{node}.device": device for node, device in host.radios.items()}
         beside = path.parent / keys.flowgraph
         bundled = keys.flowgraph in bundled_flowgraphs() and not beside.is_file()
-        derived = Derived(load_flowgraph(keys.flowgraph if bundled else beside, overrides))
+        derived = Derived(load(keys.flowgraph if bundled else beside, overrides, path.parent))
         parts = {name: _parts_of(derived, name, host) for name, host in keys.hosts.items()}
         inventory = Inventory(path, keys.name or path.stem, keys, derived, parts)
         check_one_air(derived)
@@ -132,7 +129,8 @@ def _problems(inventory: Inventory) -> Iterator[str]:
     placed = Counter(part for own in inventory.parts.values() for part in own)
     split = inventory.detector == DETECTOR or any(name in placed for name in topology.antennas)
     needed = [*topology.transmitters, *([*topology.antennas, DETECTOR] if split else [DESTINATION])]
-    needed += [EMULATOR] * derived.uses_emulator
+    if derived.uses_emulator:
+        needed.append(EMULATOR)
     for part in dict.fromkeys([*needed, *placed]):
         if placed[part] != (part in needed):
             wanted = "one" if part in needed else "none"

@@ -6,6 +6,7 @@ import io
 import json
 import re
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,14 @@ import numpy as np
 import tomli_w
 
 from sdrwsn._errors import InputError
+from sdrwsn.config.parts import change_parts
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.trace import load_trace
 from sdrwsn.network.job import DETECTOR
 from sdrwsn.network.standalone import part_names
+from sdrwsn.plugins.importing import sources_of
+from sdrwsn.plugins.names import ClassName
+from sdrwsn.plugins.part import Part
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.stream.keys import Keys
 from sdrwsn.testbed.inventory import Inventory
@@ -54,8 +59,20 @@ def shared_files(inventory: Inventory) -> dict[str, bytes]:
     if (trace := load_trace(derived)) is not None:
         np.save(buffer := io.BytesIO(), trace)
         document["channel"]["trace"], files["trace.npy"] = "trace.npy", buffer.getvalue()
+    change_parts(document, partial(_ship, files, {p.given: p for p in derived.parts.own}))
     text = tomli_w.dumps(_without_nulls(document))
     return files | {_flowgraph_file(inventory): text.encode()}
+
+
+def _ship(files: dict[str, bytes], parts: dict[str, Part], given: str) -> str:
+    """Add a part's own code to `files`, and give its name beside them. Installed code stays."""
+    name, file = ClassName.parse(given), parts[given].file if given in parts else None
+    if not name or not file:
+        return given
+    sources = sources_of(file)
+    folder = Path("parts", sources.digest[:8])
+    files |= {(folder / path).as_posix(): content for path, content in sources.files.items()}
+    return f"{folder / file.relative_to(sources.root)}:{name.attribute}"
 
 
 def commands(inventory: Inventory, host: str, epoch_s: int) -> dict[str, list[str]]:
@@ -87,7 +104,9 @@ def ports(inventory: Inventory, host: str) -> list[tuple[str, int]]:
     listening = [hubs[EMULATOR]] if EMULATOR in parts else []
     if inventory.detector in parts:
         address, port = hubs[DETECTOR]
-        listening += [(address, port)] * (inventory.detector == DETECTOR) + [(address, port + 1)]
+        if inventory.detector == DETECTOR:
+            listening.append((address, port))
+        listening.append((address, port + 1))
     return listening
 
 
@@ -111,7 +130,9 @@ def order(
     """Everything for one host. It gets every public key, and the secrets of its own parts only."""
     files = shared_files(inventory)
     files |= {f"keys/{name}.public": keys.public(name) for name in part_names(inventory.derived)}
-    own = {*inventory.parts[host], *[DETECTOR] * (inventory.detector in inventory.parts[host])}
+    own = set(inventory.parts[host])
+    if inventory.detector in own:
+        own.add(DETECTOR)
     files |= {f"keys/{name}.secret": keys.secret(name) for name in sorted(own)}
     plan = needs(inventory, host, version) | {
         "name": inventory.name,

@@ -7,6 +7,11 @@ from scipy.special import betaincinv, gammaincc, gammainccinv
 from sdrwsn._checks import check_count, check_number
 
 MAX_SIZE = 1024
+# Past this, a set-membership estimator mostly fits its estimate to the noise.
+_NEARLY_ALWAYS = 0.75
+# In the paper's 9 x 10 channel at 10 dB: its 30 links of variance 0.185, over ten.
+_PAPER_NOISE_NORM = math.sqrt(30 * 0.185 / 10)
+_USUAL_PROBABILITY = 0.003
 
 
 def update_probability(bound: float, noise_variance: float, num_outputs: int) -> float:
@@ -58,3 +63,19 @@ def whitened_bound(probability: float, num_outputs: int, num_residuals: int) -> 
     """
     share = betaincinv(num_residuals - num_outputs + 1, num_outputs, probability)
     return math.sqrt(num_residuals * (1 - share) / share)
+
+
+def low_bound_advice(bound: float, num_branches: int) -> str | None:
+    """The rest of a sentence on a `bound` for the whitened error, if noise alone would pass it."""
+    chance = update_probability(max(bound, 0), 1.0, num_branches) if bound < math.inf else 0.0
+    if chance < _NEARLY_ALWAYS:
+        return None
+    norm, usual = (
+        math.sqrt(num_branches),
+        noise_bound(_USUAL_PROBABILITY, num_branches, num_branches),
+    )
+    return (
+        f"which noise alone passes at {chance:.0%} of symbols. It bounds the whitened error, in "
+        f"which the noise on {num_branches} branch(es) has a norm of about {norm:.1f}. There the "
+        f'paper\'s 0.8 is {0.8 / _PAPER_NOISE_NORM * norm:.1f}, and "auto" is about {usual:.1f}'
+    )

@@ -1,1 +1,1 @@
-"""The compiled receiver. Signals have a row for each branch or source, and time along it."""
+"""The fast path's kernels. Each module names the plain NumPy that it must agree with."""

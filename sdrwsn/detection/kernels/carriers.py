@@ -1,89 +1,167 @@
-"""Carrier loops: Kalman filters on phase and rate, in radians and symbols, one to a row."""
+"""`sync.carriers`, compiled. Here symbols have a column each."""
 
 import math
 
 import numpy as np
 
-from sdrwsn._jit import inlined, part
+from sdrwsn._jit import part
 from sdrwsn._types import Array
-
-PHASE, RATE, PHASE_VARIANCE, COVARIANCE, RATE_VARIANCE, WANDER, STRENGTH = range(7)
-LOOP_SIZE = 7
-
-
-@part
-def start_loops(
-    offsets: Array, variances: Array, strengths: Array, num_known: int, training: int, wander: float
-) -> Array:
-    """The loops as they stand at the first data symbol. Zero variance holds one still."""
-    loops, since_fit = np.zeros((len(offsets), LOOP_SIZE)), (training + 1) / 2
-    for index in range(len(offsets)):
-        loop = loops[index]
-        loop[RATE], loop[STRENGTH] = 2 * math.pi * offsets[index], strengths[index]
-        loop[PHASE] = loop[RATE] * (num_known + 1) / 2
-        if variances[index] > 0:
-            loop[PHASE_VARIANCE], loop[WANDER] = 1 / (1 + 2 * training * strengths[index]), wander
-            # Interference between sources makes the training's estimate worse than its bound.
-            loop[RATE_VARIANCE] = 2 * (2 * math.pi) ** 2 * variances[index]
-            phase = loop[PHASE]
-            _coast(loop, since_fit)
-            loop[PHASE] = phase
-    return loops
+from sdrwsn.detection.kernels.algebra import add_product, energies, inner, inverse, product, turned
+from sdrwsn.detection.kernels.fitting import Fit, fit, turn_directions
+from sdrwsn.sync.carriers import (
+    AGREEMENT_SIGMAS,
+    FRAMES_NEEDED,
+    LEAST_SPREAD,
+    MAX_NEWTON_STEPS,
+    SETTLED_SIGMAS,
+)
 
 
 @part
-def start_rotors(loops: Array, sign: float, rotors: Array, turns: Array) -> None:
-    for index in range(len(loops)):
-        phase, rate = sign * loops[index, PHASE], sign * loops[index, RATE]
-        rotors[index] = complex(math.cos(phase), math.sin(phase))
-        turns[index] = complex(math.cos(rate), math.sin(rate))
+def fit_at(
+    known: Array, sources: Array, offsets: Array, received: Array, radio_of_branch: Array
+) -> Fit:
+    if len(offsets) > len(sources) + 1:
+        received = _steadied(received, offsets[len(sources) :], radio_of_branch)
+    return fit(turned(known, sources, offsets), received)
 
 
 @part
-def steer(loop: Array, phase_error: float, information: float, length: int, peers: int) -> None:
-    """Take a phase error measured over the last `length` symbols, and move on past them."""
-    _coast(loop, (length - 1) / 2)
-    share = information / (1 + information * loop[PHASE_VARIANCE])
-    # Up to `peers` loops see the same error, and together they must not overshoot.
-    share = min(share, 1 / (peers * loop[PHASE_VARIANCE] + 1e-30))
-    phase_gain, rate_gain = loop[PHASE_VARIANCE] * share, loop[COVARIANCE] * share
-    loop[PHASE] += phase_gain * phase_error
-    loop[RATE] += rate_gain * phase_error
-    loop[RATE_VARIANCE] -= rate_gain * loop[COVARIANCE]
-    loop[COVARIANCE] *= 1 - phase_gain
-    loop[PHASE_VARIANCE] *= 1 - phase_gain
-    _coast(loop, (length + 1) / 2)
-
-
-@inlined
-def _coast(loop: Array, symbols: float) -> None:
-    loop[PHASE] += loop[RATE] * symbols
-    spread = 2 * loop[COVARIANCE] + symbols * loop[RATE_VARIANCE] + loop[WANDER]
-    loop[PHASE_VARIANCE] += symbols * spread
-    loop[COVARIANCE] += symbols * loop[RATE_VARIANCE]
+def find_offsets(
+    known: Array, bank: Array, received: Array, radio_of_branch: Array, num_radios: int
+) -> tuple[Array, Array]:
+    count, length = known.shape
+    spacing, size = 0.5 / length, count + num_radios
+    offsets, reference = _coarse_offsets(known, bank, received, radio_of_branch, num_radios)
+    variances, ramp_energy = np.zeros(size), math.pi**2 * length * (length**2 - 1) / 3
+    for _ in range(MAX_NEWTON_STEPS):
+        now = fit_at(known, np.arange(count), offsets, received, radio_of_branch)
+        turns = turn_directions(now.channel, now.noise.whitener, radio_of_branch, num_radios)
+        turns[count + reference] = 0
+        for source in range(count):
+            for n in range(length):
+                now.sent[source, n] *= 2 * math.pi * (n - (length - 1) / 2)
+        drift = product(now.noise.whitener, inner(now.residual, now.sent))
+        gradient = inner(drift.reshape(1, -1), turns)
+        information = inner(turns, turns)
+        for row in range(size):
+            for column in range(size):
+                prior = spacing**-2 if row == column else 0.0
+                information[row, column] = 2 * ramp_energy * information[row, column].real + prior
+        covariance, chi_square = inverse(information), 0.0
+        for row in range(size):
+            step = 0.0
+            for column in range(size):
+                step += 2 * covariance[row, column].real * gradient[0, column].imag
+            chi_square += 2 * step * gradient[0, row].imag
+            offsets[row] += min(max(step, -spacing), spacing)
+            variances[row] = covariance[row, row].real
+        if chi_square < SETTLED_SIGMAS**2 * (size - 1):
+            break
+    variances[count + reference] = 0
+    return offsets, variances
 
 
 @part
-def steer_radios(
-    loops: Array,
-    radio_of_branch: Array,
-    h: Array,
-    whitener: Array,
-    colourer: Array,
-    correlation: Array,
-    length: int,
+def remember(past: Array, offset: float) -> None:
+    for age in range(len(past) - 1, 0, -1):
+        past[age] = past[age - 1]
+    past[0] = offset
+
+
+@part
+def steady_by_past(past: Array, offset: float, variance: float) -> tuple[float, float]:
+    count = 0
+    while count < len(past) and not math.isnan(past[count]):
+        count += 1
+    if count < FRAMES_NEEDED:
+        return offset, variance
+    values = past[:count].copy()
+    usual = _median(values)
+    for index in range(count):
+        values[index] = abs(values[index] - usual)
+    spread = (2 * _median(values) + LEAST_SPREAD) ** 2
+    total = spread + variance
+    if (offset - usual) ** 2 > AGREEMENT_SIGMAS**2 * total:
+        return offset, variance
+    return usual + (offset - usual) * spread / total, variance * spread / total
+
+
+@part
+def _median(values: Array) -> float:
+    """Sorts `values`."""
+    for end in range(1, len(values)):
+        for at in range(end, 0, -1):
+            if values[at] < values[at - 1]:
+                values[at], values[at - 1] = values[at - 1], values[at]
+    return (values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2
+
+
+@part
+def _steadied(received: Array, radio_offsets: Array, radio_of_branch: Array) -> Array:
+    undoing = np.empty(len(received))
+    for branch in range(len(received)):
+        undoing[branch] = -radio_offsets[radio_of_branch[branch]]
+    return turned(received, np.arange(len(received)), undoing)
+
+
+@part
+def _coarse_offsets(
+    known: Array, bank: Array, received: Array, radio_of_branch: Array, num_radios: int
+) -> tuple[Array, int]:
+    """To within a bin, and which radio is the strongest."""
+    count, reference = len(known), 0
+    offsets, weights = np.zeros(count + num_radios), np.ones(len(received))
+    if num_radios > 1:
+        heard, clarity = np.empty((num_radios, count)), np.empty((num_radios, count))
+        for radio in range(num_radios):
+            own = np.empty(len(received))
+            for branch in range(len(received)):
+                own[branch] = radio_of_branch[branch] == radio
+            _find_peaks(known, bank, received, own, heard[radio], clarity[radio])
+            if clarity[radio].sum() > clarity[reference].sum():
+                reference = radio
+        for radio in range(num_radios):
+            best = -1.0
+            for source in range(count):
+                both = min(clarity[radio, source], clarity[reference, source])
+                if both > best:
+                    best, offsets[count + radio] = (
+                        both,
+                        heard[radio, source] - heard[reference, source],
+                    )
+        received = _steadied(received, offsets[count:], radio_of_branch)
+    _find_peaks(known, bank, received, weights, offsets, np.empty(count))
+    return offsets, reference
+
+
+@part
+def _find_peaks(
+    known: Array, bank: Array, received: Array, weights: Array, offsets: Array, shares: Array
 ) -> None:
-    """Each radio's phase error is the part of the error along a turn of that radio's branches."""
-    num_branches, num_sources = h.shape
-    pulls = np.zeros(len(loops))
-    for branch in range(num_branches):
-        for source in range(num_sources):
-            channel = seen = 0j
-            for other in range(num_branches):
-                channel += colourer[branch, other] * h[other, source]
-                seen += whitener[other, branch].conjugate() * correlation[other, source]
-            pulls[radio_of_branch[branch]] += (channel.conjugate() * seen).imag
-    correlation[:] = 0
-    for radio in range(len(loops)):
-        energy = length * loops[radio, STRENGTH] + 1e-30
-        steer(loops[radio], pulls[radio] / energy, 2 * energy, length, len(loops))
+    """Each source's offset, and the share of the weighted branches' power that stands out there.
+
+    `bank` has each source's symbols at each trial offset.
+    """
+    count, length = known.shape
+    bins, left = len(bank) // count, received.copy()
+    shares[:] = -1
+    for _ in range(count):
+        spectra, matches, totals = np.zeros(len(bank)), inner(left, bank), energies(left)
+        best = -1
+        for trial in range(len(bank)):
+            if shares[trial // bins] < 0:
+                for branch in range(len(left)):
+                    match = matches[branch, trial].real ** 2 + matches[branch, trial].imag ** 2
+                    spectra[trial] += weights[branch] * match / (totals[branch] + 1e-300)
+                if best < 0 or spectra[trial] > spectra[best]:
+                    best = trial
+        source, position = best // bins, float(best % bins)
+        if 0 < position < bins - 1:  # The top of the parabola through three bins.
+            before, after = math.sqrt(spectra[best - 1]), math.sqrt(spectra[best + 1])
+            position += (
+                0.5 * (before - after) / (before - 2 * math.sqrt(spectra[best]) + after - 1e-300)
+            )
+        offsets[source], shares[source] = (position - (bins - 1) / 2) * 0.5 / length, spectra[best]
+        word = turned(known, np.arange(source, source + 1), offsets[source:])
+        add_product(left, -1 / length, inner(left, word), word)

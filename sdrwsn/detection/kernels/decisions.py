@@ -1,4 +1,4 @@
-"""Deciding symbols, for a channel whose noise is white with unit variance."""
+"""`detection.detectors` and `plain.refine_decisions`, compiled for QPSK."""
 
 import math
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from sdrwsn._jit import inlined, part
 from sdrwsn._types import Array
+from sdrwsn.detection.linear import LEAST_GAIN, LOADING
 
 AMPLITUDE = math.sqrt(0.5)
 
@@ -20,7 +21,7 @@ def design(h: Array, prior: float, gram: Array, weights: Array, sinr: Array) -> 
             for branch in range(num_branches):
                 value += np.complex128(h[branch, row]).conjugate() * h[branch, column]
             gram[row, column] = value
-        gram[row, row] += prior + 1e-9 * gram[row, row].real + 1e-30
+        gram[row, row] += prior + LOADING * gram[row, row].real + 1e-30
     # Gauss-Jordan in place; a positive definite matrix needs no pivoting.
     for pivot in range(size):
         inverse = 1 / gram[pivot, pivot].real
@@ -33,7 +34,7 @@ def design(h: Array, prior: float, gram: Array, weights: Array, sinr: Array) -> 
                 for column in range(size):
                     gram[row, column] -= factor * gram[pivot, column]
     for source in range(size):
-        bias = max(1 - prior * gram[source, source].real, 1e-12)
+        bias = max(1 - prior * gram[source, source].real, LEAST_GAIN)
         sinr[source] = bias / gram[source, source].real
         for branch in range(num_branches):
             value = 0j
@@ -43,11 +44,8 @@ def design(h: Array, prior: float, gram: Array, weights: Array, sinr: Array) -> 
 
 
 @part
-def second_guess(h: Array, decided: Array, error: Array, energy: float) -> float:
-    """Move decisions to neighbouring points while that shrinks the error; returns its energy.
-
-    Only the estimator sees these second guesses; the output stays that of the linear detector.
-    """
+def refine_decisions(h: Array, decided: Array, error: Array, energy: float) -> float:
+    """Changes `decided` and `error` in place, and returns the error's energy."""
     num_branches, num_sources = h.shape
     for _ in range(2 * num_sources):
         best_saving, best_source, best_move = 0.0, 0, 0j

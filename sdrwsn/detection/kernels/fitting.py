@@ -1,4 +1,4 @@
-"""Least squares for the channel, and the noise's covariance from what is left."""
+"""`estimation.fit`, compiled. Here symbols have a column each."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,8 @@ import numpy as np
 
 from sdrwsn._jit import part
 from sdrwsn._types import Array
-from sdrwsn.detection.kernels.algebra import add_product, factors, inner, inverse, product
-
-# Keeps the covariance invertible for noise-free input, 60 dB below each branch's unit power.
-_LOADING = 1e-6
+from sdrwsn.detection.kernels.algebra import add_product, energies, factors, inner, inverse, product
+from sdrwsn.estimation.fit import LOADING, Noise
 
 
 class Fit(NamedTuple):
@@ -20,8 +18,7 @@ class Fit(NamedTuple):
     channel: Array
     gram_inverse: Array
     residual: Array
-    whitener: Array
-    colourer: Array
+    noise: Noise
 
 
 @part
@@ -31,13 +28,14 @@ def least_squares(sent: Array, received: Array) -> tuple[Array, Array]:
 
 
 @part
-def whitening(residual: Array, freedom: int) -> tuple[Array, Array]:
+def noise_of(residual: Array, freedom: int) -> Noise:
     covariance = inner(residual, residual)
     for row in range(len(covariance)):
         for column in range(row + 1):
             covariance[row, column] *= 1 / freedom
-        covariance[row, row] += _LOADING
-    return factors(covariance)
+        covariance[row, row] += LOADING
+    whitener, cholesky = factors(covariance)
+    return Noise(whitener, cholesky)
 
 
 @part
@@ -45,15 +43,14 @@ def fit(sent: Array, received: Array) -> Fit:
     channel, gram_inverse = least_squares(sent, received)
     residual = received.copy()
     add_product(residual, -1.0, channel, sent)
-    whitener, colourer = whitening(residual, sent.shape[1] - len(sent))
-    return Fit(sent, received, channel, gram_inverse, residual, whitener, colourer)
+    noise = noise_of(residual, sent.shape[1] - len(sent))
+    return Fit(sent, received, channel, gram_inverse, residual, noise)
 
 
 @part
 def turn_directions(
     channel: Array, whitener: Array, radio_of_branch: Array, num_radios: int
 ) -> Array:
-    """The part of the whitened channel that turns with each source, then each radio: a row each."""
     num_branches, num_sources = channel.shape
     directions = np.zeros((num_sources + num_radios, num_branches * num_sources), np.complex128)
     for row in range(num_branches):
@@ -65,3 +62,8 @@ def turn_directions(
                     term
                 )
     return directions
+
+
+@part
+def strengths(channel: Array, noise: Noise, radio_of_branch: Array, num_radios: int) -> Array:
+    return energies(turn_directions(channel, noise.whitener, radio_of_branch, num_radios))

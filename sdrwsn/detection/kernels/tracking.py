@@ -1,22 +1,21 @@
-"""The loop over a frame's data: whiten, detect, decide, update, follow the carriers."""
+"""`plain.track`, compiled for QPSK and the built-in estimators and detectors."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from sdrwsn._jit import kernel, part
+from sdrwsn._jit import inlined, kernel, part
 from sdrwsn._types import Array
-from sdrwsn.detection.kernels.carriers import start_rotors, steer, steer_radios
-from sdrwsn.detection.kernels.decisions import AMPLITUDE, decide_jointly, design, second_guess
+from sdrwsn.detection.kernels.decisions import AMPLITUDE, decide_jointly, design, refine_decisions
+from sdrwsn.detection.kernels.phase_loops import start_rotors, steer, steer_radios
+from sdrwsn.detection.plain import SURE_LLR
+from sdrwsn.detection.spec import Detection
+from sdrwsn.estimation.fit import Noise
 from sdrwsn.estimation.kernels import FROZEN, GAMMA, SM_NLMS, adapt, move_bound
+from sdrwsn.sync.phase_loops import LOOP_SYMBOLS, SOFT_BIT_SLOPE
 
 MMSE, ZF, ML = range(3)
-
-_LOOP_SYMBOLS = 16
-# A wrong decision gives a large error, which a set-membership update would fit in one step, ruining
-# the estimate. So it takes only symbols whose every bit has this log-likelihood ratio.
-_SURE_LLR = 4.0
 
 
 class Tracker(NamedTuple):
@@ -28,117 +27,168 @@ class Tracker(NamedTuple):
     state: Array
 
 
-class Output(NamedTuple):
-    """For one frame; or with a leading axis, for several. Sources not heard are left at zero."""
+class Air(NamedTuple):
+    """A frame's data, with a row per symbol. With one radio, it is already whitened."""
 
-    symbols: Array
-    llr: Array
-    error_norm: Array
-    bound: Array
-    updated: Array
+    data: Array
+    noise: Noise
+    loops: Array
+    radio_of_branch: Array
+    sources: Array
 
 
 @kernel
 def track(
-    tracker: Tracker,
-    detector: int,
-    received: Array,
-    whitener: Array,
-    colourer: Array,
-    loops: Array,
-    radio_of_branch: Array,
-    sources: Array,
-    output: Output,
-    kept: Array,
+    tracker: Tracker, detector: int, air: Air, span: tuple[int, int], out: Detection, kept: Array
 ) -> None:
-    """`received` has a row per symbol. The tracker and the loops are updated in place.
+    """Detect a `span` of the symbols. The tracker and the loops are updated in place.
 
     If `kept` has columns, its rows get the decisions as sent, the whitened branches and errors.
     """
     rule, h, p, state = tracker
-    count, num_branches = received.shape
-    num_sources, num_radios = len(sources), len(loops) - len(sources)
-    source_loops, radio_loops = loops[:num_sources], loops[num_sources:]
-    weights, sinr = (
-        np.empty((num_sources, num_branches), h.dtype),
-        np.empty(num_sources, np.float32),
-    )
-    gram = np.empty((num_sources, num_sources), np.complex128)
+    data, noise, loops, radio_of_branch, sources = air
+    (num_branches, count), prior = h.shape, 0.0 if detector == ZF else 1.0
+    (first, end), num_radios = span, len(loops) - count
+    weights, sinr = np.empty((count, num_branches), h.dtype), np.empty(count, np.float32)
     white, error = np.empty(num_branches, h.dtype), np.empty(num_branches, h.dtype)
-    decided, gain = np.empty(num_sources, h.dtype), np.empty(num_sources, h.dtype)
-    rotors, turns = np.empty(len(loops), h.dtype), np.empty(len(loops), h.dtype)
-    pulls, correlation = np.empty(num_sources, np.float32), np.zeros_like(h)
-    work, llr = (
-        np.empty((num_sources + 2, 2 * num_sources), np.complex128),
-        np.empty(2 * num_sources, np.float32),
+    soft, decided, gain = (
+        np.empty(count, h.dtype),
+        np.empty(count, h.dtype),
+        np.empty(count, h.dtype),
     )
-    amplitude, one, prior = np.float32(AMPLITUDE), np.float32(1), 0.0 if detector == ZF else 1.0
+    rotors, turns = np.empty(len(loops), h.dtype), np.empty(len(loops), h.dtype)
+    llr, phase_errors = np.empty(2 * count, np.float32), np.empty(count, np.float32)
+    gram, correlation = np.empty((count, count), np.complex128), np.zeros_like(h)
+    scratch = np.empty((count + 2, 2 * count), np.complex128)
     design(h, prior, gram, weights, sinr)
 
-    for first in range(0, count, _LOOP_SYMBOLS):
-        length = min(_LOOP_SYMBOLS, count - first)
-        start_rotors(source_loops, 1.0, rotors, turns)
-        if num_radios > 1:
-            start_rotors(radio_loops, -1.0, rotors[num_sources:], turns[num_sources:])
-        pulls[:] = 0
-        for n in range(first, first + length):
+    for start in range(first, end, LOOP_SYMBOLS):
+        length = min(LOOP_SYMBOLS, end - start)
+        start_rotors(loops, count, rotors, turns)
+        phase_errors[:] = 0
+        for n in range(start, start + length):
             for row in range(num_branches):
-                white[row] = received[n, row]
+                white[row] = data[n, row]
             if num_radios > 1:
-                _steady_and_whiten(white, rotors, turns, num_sources, radio_of_branch, whitener)
+                _steady_and_whiten(white, rotors, turns, count, radio_of_branch, noise.whitener)
 
-            for source in range(num_sources):
-                value = weights[source, 0] * white[0]
-                for row in range(1, num_branches):
-                    value += weights[source, row] * white[row]
-                z = output.symbols[sources[source], n] = value * rotors[source].conjugate()
-                scale = np.float32(4) * amplitude * sinr[source]
-                llr[2 * source], llr[2 * source + 1] = scale * z.real, scale * z.imag
-                point = complex(np.copysign(amplitude, z.real), np.copysign(amplitude, z.imag))
-                decided[source] = point * rotors[source]
-                # Doubtful decisions pull less on the phase: this is close to tanh(LLR / 2).
-                real = min(max(np.float32(0.39) * llr[2 * source], -one), one)
-                imag = min(max(np.float32(0.39) * llr[2 * source + 1], -one), one)
-                pulls[source] += amplitude * (z.imag * real - z.real * imag)
+            _detect_linearly(weights, sinr, white, rotors, soft, llr, decided)
+            _add_phase_errors(soft, llr, phase_errors)
             if detector == ML:
-                decide_jointly(h, white, rotors, work, decided, llr)
-            least_llr = np.float32(math.inf)
-            for source in range(num_sources):
+                decide_jointly(h, white, rotors, scratch, decided, llr)
+            least_llr = _write_symbol(soft, llr, sources, n, out.symbols, out.llr)
+            for source in range(count):
                 rotors[source] *= turns[source]
-                output.llr[sources[source], 2 * n] = llr[2 * source]
-                output.llr[sources[source], 2 * n + 1] = llr[2 * source + 1]
-                least_llr = min(least_llr, abs(llr[2 * source]), abs(llr[2 * source + 1]))
 
-            energy = 0.0
-            for row in range(num_branches):
-                value = white[row]
-                for source in range(num_sources):
-                    value -= h[row, source] * decided[source]
-                error[row] = value
-                energy += value.real * value.real + value.imag * value.imag
+            energy = _find_error(h, decided, white, error)
             due = rule != FROZEN and (rule < SM_NLMS or energy > state[GAMMA] ** 2)
             if due:
-                energy = second_guess(h, decided, error, energy)
+                energy = refine_decisions(h, decided, error, energy)
+                due = rule < SM_NLMS or energy > state[GAMMA] ** 2
+            out.error_norm[n], out.bound[n] = math.sqrt(energy), state[GAMMA]
             if num_radios > 1:
-                for row in range(num_branches):
-                    for source in range(num_sources):
-                        correlation[row, source] += error[row] * decided[source].conjugate()
+                _correlate(error, decided, correlation)
             if kept.shape[1]:
                 _keep(kept, n, decided, white, error)
 
-            output.error_norm[n], output.bound[n] = math.sqrt(energy), state[GAMMA]
-            if rule >= SM_NLMS:
-                due = due and energy > state[GAMMA] ** 2 and least_llr > _SURE_LLR
-            output.updated[n] = due and adapt(rule, h, p, state, decided, error, energy, gain)
-            if output.updated[n]:
-                design(h, prior, gram, weights, sinr)
-            move_bound(state)
+            if not due or rule < SM_NLMS or least_llr > SURE_LLR:
+                out.updated[n] = due and adapt(rule, h, p, state, decided, error, energy, gain)
+                if out.updated[n]:
+                    design(h, prior, gram, weights, sinr)
+                move_bound(state)
+            else:
+                out.updated[n] = False
 
-        for source in range(num_sources):
+        for source in range(count):
             information = 2.0 * length * sinr[source]
-            steer(source_loops[source], pulls[source] / length, information, length, num_radios)
+            steer(loops[source], phase_errors[source] / length, information, length, num_radios)
         if num_radios > 1:
-            steer_radios(radio_loops, radio_of_branch, h, whitener, colourer, correlation, length)
+            steer_radios(loops[count:], radio_of_branch, h, noise, correlation, length)
+
+
+@part
+def learn(tracker: Tracker, sent: Array, white: Array, error_norms: Array) -> None:
+    """Offer known symbols to the tracker. They have a column each, and `white` is whitened."""
+    rule, h, p, state = tracker
+    s, gain = np.empty(len(sent), h.dtype), np.empty(len(sent), h.dtype)
+    r, error = np.empty(len(white), h.dtype), np.empty(len(white), h.dtype)
+    for n in range(sent.shape[1]):
+        for source in range(len(s)):
+            s[source] = sent[source, n]
+        for row in range(len(r)):
+            r[row] = white[row, n]
+        energy = _find_error(h, s, r, error)
+        error_norms[n] = math.sqrt(energy)
+        if rule < SM_NLMS or energy > state[GAMMA] ** 2:
+            adapt(rule, h, p, state, s, error, energy, gain)
+        move_bound(state)
+
+
+@inlined
+def _detect_linearly(
+    weights: Array,
+    sinr: Array,
+    white: Array,
+    rotors: Array,
+    soft: Array,
+    llr: Array,
+    decided: Array,
+) -> None:
+    """`soft` is without the sources' carriers, and `decided` with them."""
+    amplitude = np.float32(AMPLITUDE)
+    for source in range(len(soft)):
+        value = weights[source, 0] * white[0]
+        for row in range(1, len(white)):
+            value += weights[source, row] * white[row]
+        z = soft[source] = value * rotors[source].conjugate()
+        scale = np.float32(4) * amplitude * sinr[source]
+        llr[2 * source], llr[2 * source + 1] = scale * z.real, scale * z.imag
+        point = complex(np.copysign(amplitude, z.real), np.copysign(amplitude, z.imag))
+        decided[source] = point * rotors[source]
+
+
+@inlined
+def _add_phase_errors(soft: Array, llr: Array, phase_errors: Array) -> None:
+    slope, one = np.float32(SOFT_BIT_SLOPE), np.float32(1)
+    for source in range(len(soft)):
+        real = min(max(slope * llr[2 * source], -one), one)
+        imag = min(max(slope * llr[2 * source + 1], -one), one)
+        z = soft[source]
+        phase_errors[source] += np.float32(AMPLITUDE) * (z.imag * real - z.real * imag)
+
+
+@inlined
+def _write_symbol(
+    soft: Array, llr: Array, sources: Array, n: int, all_symbols: Array, all_llr: Array
+) -> float:
+    """Returns the magnitude of the most doubtful bit's ratio."""
+    least = np.float32(math.inf)
+    for column in range(len(sources)):
+        source, real, imag = sources[column], llr[2 * column], llr[2 * column + 1]
+        all_symbols[source, n] = soft[column]
+        all_llr[source, 2 * n], all_llr[source, 2 * n + 1] = real, imag
+        least = min(least, abs(real), abs(imag))
+    return float(least)
+
+
+@inlined
+def _find_error(h: Array, sent: Array, white: Array, error: Array) -> float:
+    """error = white - h @ sent. Returns its energy."""
+    energy = 0.0
+    for row in range(len(white)):
+        value = white[row]
+        for source in range(len(sent)):
+            value -= h[row, source] * sent[source]
+        error[row] = value
+        energy += value.real * value.real + value.imag * value.imag
+    return energy
+
+
+@part
+def _correlate(error: Array, decided: Array, correlation: Array) -> None:
+    for row in range(len(error)):
+        for source in range(len(decided)):
+            correlation[row, source] += error[row] * decided[source].conjugate()
 
 
 @part

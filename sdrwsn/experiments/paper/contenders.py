@@ -8,7 +8,7 @@ import numpy as np
 
 from sdrwsn._types import Array
 from sdrwsn.estimation.adaptive import NLMS, RLS, SMNLMS, Beacon
-from sdrwsn.estimation.base import Estimator
+from sdrwsn.estimation.base import CheckedEstimator
 from sdrwsn.estimation.batch import MMSE
 from sdrwsn.estimation.bounds import VaryingBound
 from sdrwsn.experiments.paper.model import (
@@ -46,7 +46,7 @@ class Contender(NamedTuple):
             return f"{self.family}, varying bound"
         return f"{self.family}, {_SETTING_NAMES[self.family]} {self.setting:g}"
 
-    def build(self, packet: Packet, assumed: Assumptions) -> Estimator:
+    def build(self, packet: Packet, assumed: Assumptions) -> CheckedEstimator:
         shape = NUM_OUTPUTS, NUM_INPUTS
         if self.family == "MMSE":
             return MMSE(*shape, packet.noise_variance, assumed.link_variance * LINKS.mean())

@@ -1,0 +1,68 @@
+"""Warnings about keys that are allowed, but will not do what they seem to."""
+
+import math
+import warnings
+from collections.abc import Iterator
+
+from sdrwsn._errors import InputWarning
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.parts import BUILTIN_OPTIONS
+from sdrwsn.config.schema import ReceiverKeys
+from sdrwsn.config.topology import DESTINATION, selects
+
+
+def warn_of_doubtful_keys(derived: Derived) -> None:
+    for advice in (_doppler, _options, _blocks, _bound):
+        for message in advice(derived):
+            warnings.warn(message, InputWarning, stacklevel=5)
+
+
+def _doppler(derived: Derived) -> Iterator[str]:
+    channel = derived.flowgraph.channel
+    if bool(channel.doppler) != (channel.fading == "clarke"):
+        yield (
+            f'channel.doppler is {channel.doppler:g} with channel.fading = "{channel.fading}"; '
+            'the channel moves within a frame only with "clarke" and a doppler above 0'
+        )
+
+
+def _options(derived: Derived) -> Iterator[str]:
+    """Not an error, so that a part can be swapped for a built-in one by setting one key."""
+    for part in derived.parts.every:
+        if part.is_builtin:
+            for option in part.options.keys() - set(BUILTIN_OPTIONS[part.role]):
+                yield f'{part.key}_options.{option} is ignored by "{part.given}"'
+    network = derived.flowgraph.network
+    if not network.relays and network.relay != "amplify":
+        yield "network.relay is ignored, since network.relays is empty"
+
+
+def _blocks(derived: Derived) -> Iterator[str]:
+    topology = derived.topology
+    listeners = [
+        n for n in (*topology.transmitters, *topology.antennas) if topology.num_channels(n)
+    ]
+    for name, keys in derived.flowgraph.nodes.items():
+        if keys.tx_blocks and selects(DESTINATION, name):
+            yield f"nodes.{name}.tx_blocks is ignored: the destination sends nothing"
+        if keys.rx_blocks and not any(selects(name, listener) for listener in listeners):
+            yield f"nodes.{name}.rx_blocks is ignored: {name} receives nothing in this network"
+
+
+def _bound(derived: Derived) -> Iterator[str]:
+    keys, num_branches = derived.estimator_keys, derived.flowgraph.layout.num_branches
+    usual = keys.bound == "auto" and keys.noise_probability <= ReceiverKeys().noise_probability
+    if keys.estimator not in ("beacon", "sm-nlms") or usual:
+        return
+    from sdrwsn.theory.updates import low_bound_advice, noise_bound  # SciPy, only if needed.
+
+    if keys.bound == "auto":
+        bound = noise_bound(keys.noise_probability, num_branches, num_branches)
+        cause = f"noise_probability = {keys.noise_probability:g} gives a bound of {bound:.2g},"
+    elif keys.bound == "varying":
+        bound = math.sqrt(keys.alpha * num_branches)
+        cause = f"alpha = {keys.alpha:g} takes the varying bound to about {bound:.2g},"
+    else:
+        bound, cause = keys.bound, f"bound is {keys.bound:g},"
+    if advice := low_bound_advice(bound, num_branches):
+        yield f"receiver.{cause} {advice}"

@@ -1,0 +1,93 @@
+"""The plain receiver's fast path: built-in estimators and detectors, on QPSK, in one kernel."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from sdrwsn._types import Array
+from sdrwsn.detection.estimators import BuiltinEstimator
+from sdrwsn.detection.kernels import frames as kernels, phase_loops, tracking
+from sdrwsn.detection.kernels.training import Search, train
+from sdrwsn.detection.perfect import whiten_by_truth
+from sdrwsn.detection.receivers import FrameReceiver
+from sdrwsn.detection.spec import ChannelState, Detection, ReceiverSpec
+from sdrwsn.estimation.fit import Noise
+from sdrwsn.estimation.kernels import FROZEN, STATE_SIZE
+from sdrwsn.sync.correlator import offset_bank
+
+_DETECTORS = {"mmse": tracking.MMSE, "zf": tracking.ZF, "ml": tracking.ML}
+
+
+class FastReceiver(FrameReceiver):
+    batch_frames = 32  # Enough to hide the cost of a call, and few enough to stay in the cache.
+
+    def __init__(self, spec: ReceiverSpec, estimator: BuiltinEstimator, detector: str) -> None:
+        super().__init__(spec)
+        num_branches, count = spec.layout.num_branches, spec.layout.num_sources
+        bounds = np.zeros((spec.passes, num_branches + 1, count + 1))
+        for done, live, heard in np.ndindex(bounds.shape):
+            if live and heard:
+                bounds[done, live, heard] = estimator.first_bound(
+                    live, spec.num_residuals(done, heard)
+                )
+        search = Search(
+            known=spec.known.T.copy(),
+            bank=offset_bank(spec.known, spec.trial_offsets).T.conj().copy(),
+            radio_of_branch=spec.radio_of_branch,
+            least_strengths=np.array(
+                [np.inf, *map(spec.least_strength, range(1, num_branches + 1))]
+            ),
+            past_offsets=self._past_offsets,
+        )
+        self._plan = kernels.Plan(
+            search=search,
+            preamble=spec.layout.preamble,
+            bounds=bounds,
+            blank=_blank_tracker(spec, estimator),
+            from_zero=spec.from_zero and estimator.adapts,
+            shrinks=estimator.name == "mmse",
+            detector=_DETECTORS[detector],
+            wander=spec.wander,
+        )
+
+    def detect(self, frames: Array, out: Detection, truths: Sequence[ChannelState] = ()) -> None:
+        frames = np.array(frames, order="C")
+        if not truths:
+            kernels.detect_frames(self._plan, frames, out)
+        for index, truth in enumerate(truths):
+            self._detect_with_truth(frames[index], truth, out.of_frame(index))
+
+    def _detect_with_truth(self, frame: Array, truth: ChannelState, out: Detection) -> None:
+        training = train(self._plan.search, frame)
+        live, sources = training.live, training.sources
+        if not len(sources):
+            return
+        white = whiten_by_truth(frame[len(self.spec.known) :], live, sources, truth)
+        loops = np.zeros((len(sources) + 1, phase_loops.LOOP_SIZE))
+        loops[:, phase_loops.PHASE], loops[:, phase_loops.RATE] = (
+            white.loops.phase,
+            white.loops.rate,
+        )
+        unused = np.zeros((0, 0), complex)
+        air = tracking.Air(
+            white.data.astype(np.complex64, order="C"),
+            Noise(unused, unused),
+            loops,
+            training.radio_of_branch,
+            sources,
+        )
+        channels = white.channels.astype(np.complex64, order="C")
+        for channel, span in zip(channels, pairwise([0, *white.ends.tolist()]), strict=True):
+            tracker = self._plan.blank._replace(h=channel)
+            tracking.track(tracker, self._plan.detector, air, span, out, unused)
+        out.heard[sources], out.cfo[sources] = True, training.offsets[: len(sources)]
+        out.channel[np.ix_(live, sources)] = truth.final_channel[np.ix_(live, sources)]
+
+
+def _blank_tracker(spec: ReceiverSpec, estimator: BuiltinEstimator) -> tracking.Tracker:
+    """The estimator before any symbol, for a channel of unit power."""
+    if not estimator.adapts:
+        nothing = np.zeros((1, 1), np.complex64)
+        return tracking.Tracker(FROZEN, nothing, nothing, np.zeros(STATE_SIZE))
+    return tracking.Tracker(*estimator.recursive((1, 1), len(spec.known), 1.0)._kernel_arguments)

@@ -1,0 +1,163 @@
+"""The receiver, as a paper would state it. Start here; `fast` does the same, compiled.
+
+Each symbol time gives r = H s + noise. The sources send s, and r has an entry for each branch: one
+hop's copy at one antenna. Relays forward their own noise, so the noise is coloured.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import norm
+
+from sdrwsn._types import Array
+from sdrwsn.detection.detectors import SymbolDetector
+from sdrwsn.detection.estimators import EstimatorMaker, Guess
+from sdrwsn.detection.spec import ReceiverSpec
+from sdrwsn.detection.training import Training, refit, strengths
+from sdrwsn.estimation.base import Estimator
+from sdrwsn.estimation.fit import Noise, least_squares
+from sdrwsn.phy.constellation import Constellation
+from sdrwsn.sync.phase_loops import LOOP_SYMBOLS, PhaseLoops, source_phase_errors
+
+# A wrong decision gives a large error, which a set-membership update would fit in one step, ruining
+# the estimate. So it takes only symbols whose every bit has this ratio: 98% sure.
+SURE_LLR = 4.0
+
+
+class Steps(NamedTuple):
+    """What happened at one symbol; or, stacked along a first axis, at several."""
+
+    symbols: Array
+    llr: Array
+    variance: Array
+    sent: Array
+    received: Array
+    error: Array
+    bound: Array
+    updated: Array
+
+
+class Outcome(NamedTuple):
+    steps: Steps
+    channel: Array
+    """The estimate at the last symbol."""
+    cfo: Array
+    training_errors: Array
+
+
+def receive(
+    data: Array,
+    training: Training,
+    spec: ReceiverSpec,
+    make_estimator: EstimatorMaker,
+    detector: SymbolDetector,
+    constellation: Constellation,
+) -> Outcome:
+    """Detect a frame's `data`, of shape (symbols, branches), given what its `training` told."""
+    live, levels, radio_of_branch, sources, offsets, variances, known = training
+    data = data[:, live] / levels
+
+    # The preamble helped to find carriers and noise. The channel comes from the training alone.
+    sent, received = known.sent[spec.layout.preamble :], known.received[spec.layout.preamble :]
+    channel, covariance = least_squares(sent, received)
+    noise, training_errors = known.noise, np.zeros(len(sent))
+    snrs = strengths(channel, noise, radio_of_branch)
+
+    for done in range(spec.passes):
+        num_residuals = spec.num_residuals(done, len(sources))
+        guess = Guess(noise.whitener @ channel, covariance, num_residuals, live, sources)
+        learns = spec.from_zero and done == 0 and make_estimator.adapts
+        estimator = make_estimator(guess, from_zero=learns)
+        if learns:
+            for n, (s, r) in enumerate(zip(sent, received @ noise.whitener.T, strict=True)):
+                training_errors[n] = norm(r - estimator.channel @ s)
+                estimator.update(s[None], r[None])
+
+        loops = PhaseLoops.after_training(
+            offsets, variances, snrs, len(known.sent), len(sent), spec.wander
+        )
+        carriers = Carriers(loops, radio_of_branch, snrs[len(sources) :])
+        steps = track(data, noise, carriers, estimator, detector, constellation)
+        if done + 1 < spec.passes:
+            channel, noise = refit(known, channel, steps.sent, steps.received, steps.error)
+
+    of_sources, of_branches = carriers.ahead(np.array([-1]))
+    final = (levels * of_branches).T * (noise.cholesky @ estimator.channel) * of_sources
+    return Outcome(steps, final, loops.rate[: len(sources)] / (2 * np.pi), training_errors)
+
+
+def track(
+    data: Array,
+    noise: Noise,
+    carriers: "Carriers",
+    estimator: Estimator,
+    detector: SymbolDetector,
+    constellation: Constellation,
+) -> Steps:
+    """For each symbol: whiten, detect, decide and update. Now and then, steer the carriers."""
+    stretches = []
+    for first in range(0, len(data), LOOP_SYMBOLS):
+        branches = data[first : first + LOOP_SYMBOLS]
+        of_sources, of_branches = carriers.ahead(np.arange(len(branches)))
+        rows = []
+        for r, turn in zip(branches / of_branches @ noise.whitener.T, of_sources, strict=True):
+            channel = estimator.channel * turn
+            (symbols,), (llr,), variance = detector.detect(channel, r[None], constellation)
+            s = constellation.decide(llr)
+            error, bound, trusted = r - channel @ s, estimator.bound, True
+            if bound is None or norm(error) > bound:
+                s, error = refine_decisions(s, error, channel, constellation)
+                trusted = bound is None or bool(norm(error) <= bound or abs(llr).min() > SURE_LLR)
+            updated = trusted and np.all(estimator.update(s[None] * turn, r[None]))
+            rows.append((symbols, llr, variance, s * turn, r, error, bound or 0.0, updated))
+        stretches.append(Steps(*map(np.array, zip(*rows, strict=True))))
+        carriers.steer(stretches[-1], estimator.channel, noise, constellation)
+    return Steps(*map(np.concatenate, zip(*stretches, strict=True)))
+
+
+def refine_decisions(
+    decided: Array, error: Array, channel: Array, constellation: Constellation
+) -> tuple[Array, Array]:
+    """Move decisions to neighbouring points, one at a time, while that shrinks the error.
+
+    Only the estimator sees them: the output stays the detector's.
+    """
+    gains = norm(channel, axis=0)[:, None] ** 2
+    for _ in range(2 * len(decided)):
+        moves = constellation.points - decided[:, None]
+        distances, along = abs(moves), (error @ channel.conj())[:, None]
+        savings = 2 * (moves.conj() * along).real - distances**2 * gains
+        savings[distances > 1.01 * constellation.min_distance] = 0
+        source, point = divmod(savings.argmax(), savings.shape[1])
+        if not savings[source, point] > 0:
+            break
+        decided[source] = constellation.points[point]
+        error = error - channel[:, source] * moves[source, point]
+    return decided, error
+
+
+class Carriers(NamedTuple):
+    """A phase loop for each source, and then one for each radio."""
+
+    loops: PhaseLoops
+    radio_of_branch: Array
+    radio_snrs: Array
+
+    def ahead(self, symbols: Array) -> tuple[Array, Array]:
+        """The sources' carriers and the branches', with a row for each of so many `symbols` on."""
+        rotors, num_radios = self.loops.rotors(symbols), len(self.radio_snrs)
+        return rotors[:, :-num_radios], rotors[:, self.radio_of_branch - num_radios]
+
+    def steer(
+        self, steps: Steps, channel: Array, noise: Noise, constellation: Constellation
+    ) -> None:
+        """A radio's phase error is the part of the error along a turn of that radio's branches."""
+        length, snrs = len(steps.sent), self.radio_snrs + 1e-30
+        correlation = noise.whitener.conj().T @ steps.error.T @ steps.sent.conj() / length
+        of_branches = np.vecdot(noise.cholesky @ channel, correlation).imag
+        phase_errors = np.r_[
+            source_phase_errors(steps.symbols, steps.variance, constellation),
+            np.bincount(self.radio_of_branch, of_branches) / snrs,
+        ]
+        information = 2 * length * np.r_[1 / steps.variance[-1], snrs]
+        self.loops.steer(phase_errors, information, length, peers=len(snrs))

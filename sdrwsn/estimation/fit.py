@@ -1,0 +1,48 @@
+"""Least squares on known symbols: the channel, and the noise from what is left."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sdrwsn._types import Array
+
+# Keeps the noise covariance invertible for noise-free input: 60 dB below a branch of unit power.
+LOADING = 1e-6
+
+
+class Noise(NamedTuple):
+    """Noise of covariance L L^H. L^-1 makes it white, with unit variance."""
+
+    whitener: Array
+    cholesky: Array
+
+    @classmethod
+    def of(cls, residual: Array, freedom: int) -> "Noise":
+        """From residuals of shape (symbols, branches), with so many degrees of `freedom`."""
+        covariance = residual.T @ residual.conj() / freedom
+        cholesky = np.linalg.cholesky(covariance + LOADING * np.eye(len(covariance)))
+        return cls(np.linalg.inv(cholesky), cholesky)
+
+
+class Fit(NamedTuple):
+    """received = sent @ channel.T + residual, with a row for each symbol."""
+
+    sent: Array
+    received: Array
+    channel: Array
+    gram_inverse: Array
+    residual: Array
+    noise: Noise
+
+
+def least_squares(sent: Array, received: Array) -> tuple[Array, Array]:
+    """H = (sum r s^H) P, and P = (sum s s^H)^-1."""
+    gram_inverse = np.linalg.inv(sent.T @ sent.conj())
+    return received.T @ sent.conj() @ gram_inverse, gram_inverse
+
+
+def fit(sent: Array, received: Array) -> Fit:
+    channel, gram_inverse = least_squares(sent, received)
+    residual = received - sent @ channel.T
+    noise = Noise.of(residual, len(sent) - sent.shape[1])
+    return Fit(sent, received, channel, gram_inverse, residual, noise)

@@ -1,0 +1,62 @@
+"""Between bits and symbols, for any constellation."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sdrwsn._errors import InputError
+from sdrwsn._types import Array
+from sdrwsn.phy.qpsk import qpsk_modulate
+
+
+class Constellation:
+    """2^m `points` of unit mean energy. Point i carries the m bits of i, most significant first.
+
+    Bits and their ratios lie along a last axis of length m, which is `bits_per_symbol`.
+
+    >>> bpsk = Constellation([1, -1])
+    >>> bpsk.modulate([[0], [1]]).real
+    array([ 1., -1.])
+    >>> bpsk.llr([0.5, -2.0], variance=1.0)
+    array([[ 2.],
+           [-8.]])
+    """
+
+    def __init__(self, points: ArrayLike) -> None:
+        self.points = np.array(points, complex)
+        count = self.points.size
+        self.bits_per_symbol = count.bit_length() - 1
+        if self.points.ndim != 1 or count < 2 or count != 2**self.bits_per_symbol:
+            raise InputError(f"points must be a list of 2, 4, 8, ... numbers, not {count}")
+        if not abs((energy := np.mean(abs(self.points) ** 2)) - 1) < 1e-3:
+            raise InputError(f"points must have a mean energy of 1, not {energy:.4g}")
+        self._place_values = 2 ** np.arange(self.bits_per_symbol)[::-1]
+        self.bits = np.arange(count)[:, None] & self._place_values > 0
+        """Each point's bits, of shape (points, m)."""
+        self.min_distance = float(np.sort(abs(self.points[:, None] - self.points))[:, 1].min())
+        # For each bit, the points in which it is 0, and those in which it is 1.
+        self._halves = np.argsort(self.bits.T, stable=True).reshape(-1, 2, count // 2)
+
+    def modulate(self, bits: ArrayLike) -> Array:
+        """`bits` of shape (..., m) to symbols of shape (...)."""
+        return self.points[np.asarray(bits, bool) @ self._place_values]
+
+    def llr(self, symbols: ArrayLike, variance: ArrayLike) -> Array:
+        """Max-log ratios ln(P(0) / P(1)), of shape (..., m), for z = s + CN(0, `variance`).
+
+        LLR = (min |z - s|^2 over points s with the bit at 1, less that at 0) / variance.
+        """
+        z = np.asarray(symbols)[..., None]
+        # Without |z|^2, which cancels, and would swamp the rest where z is far off.
+        costs = (self.points.conj() * (self.points - 2 * z)).real
+        least = costs[..., self._halves].min(axis=-1)
+        return (least[..., 1] - least[..., 0]) / np.asarray(variance)[..., None]
+
+    def decide(self, llr: ArrayLike) -> Array:
+        """The likeliest symbols, of shape (...), for ratios of shape (..., m)."""
+        return self.modulate(np.less(llr, 0))
+
+    def __repr__(self) -> str:
+        return f"<Constellation of {len(self.points)} points>"
+
+
+QPSK = Constellation(qpsk_modulate([0, 0, 0, 1, 1, 0, 1, 1]))

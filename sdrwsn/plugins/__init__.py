@@ -1,0 +1,1 @@
+"""Users' own parts: naming them, importing them, checking what they give, and shipping them."""
