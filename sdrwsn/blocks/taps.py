@@ -47,7 +47,8 @@ class GapCounter(Block):
             if self.start is None:
                 self.start = self.end = chunk.time
             jump = chunk.time - self.end
-            self.gaps += chunk.gap or jump > 0
+            if chunk.gap or jump > 0:
+                self.gaps += 1
             self.lost += max(jump, 0)
             self.received += len(chunk)
             self.end = chunk.end

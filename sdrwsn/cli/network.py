@@ -28,6 +28,10 @@ FlowgraphArgument = Annotated[
 ]
 Seed = Annotated[int, typer.Option(metavar="N", help="Seeds channel, noise and pattern.")]
 Realtime = Annotated[bool, typer.Option("--realtime", help="Go no faster than the sample rate.")]
+PerFrame = Annotated[
+    Path | None,
+    typer.Option(metavar="NPY", help="Write each frame's errors, SINR, updates and channel."),
+]
 
 
 def run(
@@ -61,6 +65,7 @@ def run(
     watch: Watch = False,
     watch_port: WatchPort = 0,
     plot: Plot = None,
+    per_frame: PerFrame = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -92,6 +97,7 @@ def run(
                     metrics=metrics,
                     progress=progress,
                     watch=watcher,
+                    per_frame=per_frame,
                 )
             show(result, plot, as_json)
 
@@ -123,6 +129,7 @@ def replay(
     watch: Watch = False,
     watch_port: WatchPort = 0,
     plot: Plot = None,
+    per_frame: PerFrame = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -155,6 +162,7 @@ def replay(
                     metrics=metrics,
                     progress=progress,
                     watch=watcher,
+                    per_frame=per_frame,
                 )
             show(result, plot, as_json)
     for failure in result.check_failures or ():

@@ -22,7 +22,7 @@ from sdrwsn.stream.block import Block
 from sdrwsn.stream.wire import Mark
 
 _PATIENCE_SECONDS = 1.0
-_DETECTOR_WAIT_SECONDS = 20.0
+_RECEIVER_WAIT_SECONDS = 20.0
 
 
 def run_part(derived: Derived, job: Job, name: str) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def _make_node(
         live = not (job.supervised and derived.uses_emulator)
         sink = stack.enter_context(AntennaSink(job.endpoint(derived, DETECTOR), name, live=live))
         # The emulator waits for this antenna, and so for the detector too.
-        sink.wait_for(Mark.HELLO, math.inf if job.supervised else _DETECTOR_WAIT_SECONDS)
+        sink.wait_for(Mark.HELLO, math.inf if job.supervised else _RECEIVER_WAIT_SECONDS)
         radio = opened()
         sink.faults = radio.faults
         return Node(name, radio, *taps, sink)

@@ -27,6 +27,7 @@ from sdrwsn.iq.reader import IqFile, open_iq, require_sample_rate
 from sdrwsn.iq.sigmf_fields import META_SUFFIX
 from sdrwsn.monitoring.monitor import Monitor, Watcher, check_metrics_path, fresh_metrics
 from sdrwsn.nodes.payload import Payload, open_payloads
+from sdrwsn.scoring.per_frame import per_frame_path
 from sdrwsn.scoring.reception import Progress, Reception
 from sdrwsn.scoring.result import Result
 from sdrwsn.stream.block import Block
@@ -46,6 +47,7 @@ def replay(
     overwrite: bool = False,
     progress: Callable[[Progress], object] | None = None,
     watch: Watcher | None = None,
+    per_frame: bool | str | os.PathLike[str] | None = False,
 ) -> Result:
     """Run the receiver on a capture, as `sdrwsn replay` does.
 
@@ -81,7 +83,10 @@ def replay(
         outputs = [] if receive is None else reception.output_paths(Path(receive), overwrite)
         if metrics is not None:
             check_metrics_path(Path(metrics), overwrite)
+        rows_path = per_frame_path(per_frame, overwrite, [label, derived.flowgraph.channel.trace])
         reception.write_to(outputs)
+        if per_frame:
+            reception.keep_per_frame(rows_path)
         rate_hz = derived.flowgraph.radio.sample_rate_hz
         ratio = rate_hz / require_sample_rate(file)
         end = (file.segments[-1].stream_start + file.segments[-1].count) * ratio

@@ -29,6 +29,7 @@ from sdrwsn.nodes.devices import check_radios, choose_epoch
 from sdrwsn.nodes.own_parts import check_parts
 from sdrwsn.nodes.payload import open_payloads
 from sdrwsn.radio.profiles import EMULATOR
+from sdrwsn.scoring.per_frame import per_frame_path
 from sdrwsn.scoring.reception import Progress, Reception
 from sdrwsn.scoring.result import Result
 from sdrwsn.stream.tasks import Turns, run_tasks
@@ -51,13 +52,15 @@ def run(
     overwrite: bool = False,
     progress: Callable[[Progress], object] | None = None,
     watch: Watcher | None = None,
+    per_frame: bool | str | os.PathLike[str] | None = False,
 ) -> Result:
     """Run every node of `flowgraph`, and the emulator if they are on it, as `sdrwsn run` does.
 
     `frames` is per source: by default 1000, or enough for the files being sent. `record` is a
     folder for a capture, `receive` one for each source's payload, and `metrics` a JSON Lines file;
     `overwrite` lets them replace files. `progress` and `watch` are called now and then from other
-    threads, `watch` with what the live page shows.
+    threads, `watch` with what the live page shows. With `per_frame`, the result's `per_frame` has a
+    record for each frame; give the name of a .npy file to keep them there too.
 
     >>> run("direct", frames=3).frames_detected
     3
@@ -74,6 +77,8 @@ def run(
     outputs = [] if receive is None else reception.output_paths(Path(receive), overwrite)
     if metrics is not None:
         check_metrics_path(Path(metrics), overwrite)
+    inputs = [*derived.flowgraph.payload.files, derived.flowgraph.channel.trace]
+    rows_path = per_frame_path(per_frame, overwrite, inputs)
     plan = None
     if record is not None:
         selectors = [record_nodes] if isinstance(record_nodes, str) else record_nodes
@@ -82,6 +87,8 @@ def run(
     elif record_nodes or record_format != "cf32":
         raise InputError(f"--record-{'node' if record_nodes else 'format'} needs --record DIR")
     reception.write_to(outputs)
+    if per_frame:
+        reception.keep_per_frame(rows_path)
 
     parts = _part_names(derived)
     if not derived.uses_emulator:  # A live radio cannot wait for its turn, or for the compiler.
@@ -110,10 +117,10 @@ def run(
             )
             stack.enter_context(monitor.running())
         remote = derived.topology.antennas[0] in parts
-        detector = partial(
+        receiver = partial(
             run_receiver, derived, job, reception, remote_antennas=remote, progress=progress
         )
-        return _run_parts(derived, job, parts, detector, processes)
+        return _run_parts(derived, job, parts, receiver, processes)
 
 
 def _part_names(derived: Derived) -> list[str]:
@@ -130,11 +137,11 @@ def _part_names(derived: Derived) -> list[str]:
 
 
 def _run_parts(
-    derived: Derived, job: Job, parts: list[str], detector: Callable[[], Result], processes: bool
+    derived: Derived, job: Job, parts: list[str], receiver: Callable[[], Result], processes: bool
 ) -> Result:
     start_part = partial(run_part_in_process if processes else run_part, derived, job)
     tasks: dict[str, Callable[[], Any]] = {name: partial(start_part, name) for name in parts}
-    tasks[DESTINATION] = detector
+    tasks[DESTINATION] = receiver
     if not processes:
         turns = Turns()
         tasks = {name: partial(turns.run, task) for name, task in tasks.items()}

@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,8 +19,8 @@ from sdrwsn._errors import InputError, RunError
 from sdrwsn._text import suggestion
 from sdrwsn._types import Array
 from sdrwsn.plugins.importing import import_file, sources_of, users_file
-from sdrwsn.plugins.names import ClassName, Withheld, is_factory, label_of, maker_of, shown_path
-from sdrwsn.plugins.pickling import dumps
+from sdrwsn.plugins.names import ClassName, Withheld, is_factory, label_of, shown_path
+from sdrwsn.plugins.pickling import contents_of, dumps
 
 _OUR_FOLDER = str(Path(__file__).parents[1])
 _TRACEBACK_LINES_SHOWN = 12
@@ -69,22 +69,12 @@ class Part:
         name = ClassName.parse(self.given)
         return name and (name.file or users_file(self._module(name)))
 
-    @cached_property
+    @property
     def digest(self) -> str:
-        """Changes when its code does, or an instance's state."""
-        if file := self.file:
-            return sources_of(file).digest
-        maker, pieces = maker_of(self.target), []
-        for owner in inspect.getmro(maker) if inspect.isclass(maker) else [maker]:
-            for member in (owner, *vars(owner).values()):
-                if inspect.isfunction(member):
-                    pieces.append((_code_text(member.__code__), member.__defaults__))
-                elif isinstance(member, int | float | complex):
-                    pieces.append((repr(member), None))
-        if self.target is not maker:
-            state = getattr(self.target, "keywords", None) or getattr(self.target, "__dict__", {})
-            pieces += [(k, np.asarray(v).tolist()) for k, v in state.items() if _is_data(v)]
-        return hashlib.sha256(repr(pieces).encode()).hexdigest()
+        """Changes when its code does, or the numbers that it was given from Python."""
+        code = sources_of(self.file).digest if self.file else contents_of(self.target)
+        arrays = {k: v.tolist() for k, v in self.options.items() if isinstance(v, np.ndarray)}
+        return hashlib.sha256(repr((code, arrays)).encode()).hexdigest()
 
     def check(self) -> None:
         """Refuse what can be seen to be wrong without making it."""
@@ -212,13 +202,3 @@ class Part:
             if name not in arguments and signature.parameters[name].default is signature.empty:
                 raise self.mistake(f"needs the option {name}")
         return arguments
-
-
-def _code_text(code: Any) -> str:
-    """What a function does, without where it stands. A notebook's has no file to read."""
-    constants = [_code_text(c) if inspect.iscode(c) else repr(c) for c in code.co_consts]
-    return repr((code.co_code, code.co_names, constants))
-
-
-def _is_data(value: object) -> bool:
-    return isinstance(value, int | float | complex | str | np.ndarray | np.generic)

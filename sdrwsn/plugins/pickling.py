@@ -5,10 +5,13 @@ import io
 import pickle
 import sys
 import threading
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, Self
 
+import numpy as np
+
 from sdrwsn.plugins.importing import users_file
+from sdrwsn.plugins.names import maker_of
 
 _lock = threading.RLock()
 
@@ -51,3 +54,31 @@ class PicklesByValue:
         twin = memo[id(self)] = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
+
+
+def contents_of(part: object) -> str:
+    """A class's code and constants, and an instance's numbers: the same in every process.
+
+    A pickle would not be, and a notebook's class has no file to read.
+    """
+    maker = maker_of(part)
+    owners = maker.__mro__ if isinstance(maker, type) else ()
+    members = [
+        item for owner in owners for item in vars(owner).items() if item[0] != "__firstlineno__"
+    ]
+    if part is not maker:
+        members += (getattr(part, "keywords", None) or getattr(part, "__dict__", {})).items()
+    return repr([_text(value) for _, value in [("", maker), *members]])
+
+
+def _text(value: object) -> object:
+    if isinstance(value, FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        numbers = [_text(cell) for cell in cells if not callable(cell)]
+        return _text(value.__code__), _text(value.__defaults__), numbers
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, _text(value.co_consts)
+    if isinstance(value, tuple):
+        return [_text(item) for item in value]
+    is_data = isinstance(value, int | float | complex | str | np.ndarray | np.generic)
+    return np.asarray(value).tolist() if is_data else None

@@ -1,4 +1,4 @@
-"""One picture of a run: constellations, estimation error, and the bound and updates over time."""
+"""One picture of a run: constellations, estimation error, learning curve, bound and updates."""
 
 import os
 from pathlib import Path
@@ -30,7 +30,9 @@ def plot(result: Result, path: str | os.PathLike[str] | None = None) -> Figure:
         _constellations(top, result, history)
         error_axes, rate_axes = middle.subplots(1, 2)
         _over_frames(error_axes, rate_axes, history)
-        _within_frames(bottom.subplots(), history)
+        curve_axes, bound_axes = bottom.subplots(1, 2)
+        _learning_curve(curve_axes, history)
+        _within_frames(bound_axes, history)
     else:
         figure.text(0.5, 0.5, "No frames were detected.", ha="center")
     if path is not None:
@@ -81,8 +83,18 @@ def _series(axes: Axes, seconds: Array, values: Array, *, decibels: bool = False
     axes.grid(alpha=0.3)
 
 
+def _learning_curve(axes: Axes, history: History) -> None:
+    axes.plot(10 * np.log10(history.learning_curve), linewidth=0.8)
+    axes.axvspan(0, history.layout.training, color="0.9", label="training")
+    axes.axhline(0, color="C1", label="noise alone")
+    axes.set(xlabel="symbol", ylabel="mean squared error, dB", xlim=(0, history.layout.symbols))
+    axes.set_title(f"Learning curve over {history.num_frames} frames")
+    axes.legend(loc="upper right", ncols=2)
+    axes.grid(alpha=0.3)
+
+
 def _within_frames(axes: Axes, history: History) -> None:
-    frames = list(history.last_frames)[-3:]
+    frames = list(history.last_frames)[-2:]
     norms, bounds, updated = (
         np.concatenate([frame[name] for frame in frames])
         for name in ("error_norm", "bound", "updated")

@@ -97,7 +97,7 @@ def _notes(result: Result) -> Iterator[str]:
         if node.late_bursts:
             yield f"Late         {node.name}: {node.late_bursts} burst(s) dropped"
         if not node.bursts and not node.name.startswith("destination"):
-            yield f"Silent       {node.name} heard nothing to follow, and sent nothing"
+            yield f"Silent       {node.name} sent nothing: it heard nothing to follow or forward"
     for name, faults in [
         ("destination", result.radio_faults),
         *((n.name, n.radio_faults) for n in result.nodes),

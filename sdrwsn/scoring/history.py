@@ -35,11 +35,14 @@ class History:
         self.last_frames: deque[Record] = deque(maxlen=_LAST_FRAMES)
         self.num_frames = self.num_updates = 0
         self._stride = 1
+        self._error_energies = np.zeros(layout.symbols)
 
     def add(self, detection: Record) -> None:
         updates = int(np.count_nonzero(detection["updated"]))
         self.num_updates += updates
         self.last_frames.append(detection)
+        self._error_energies[: self.layout.training] += detection["training_error_norm"] ** 2
+        self._error_energies[self.layout.training :] += detection["error_norm"] ** 2
         if self.num_frames % self._stride == 0:
             self.points.append(
                 FramePoint(
@@ -60,14 +63,19 @@ class History:
         offered = self.num_frames * self.layout.data_symbols
         return self.num_updates / offered if offered else None
 
+    @property
+    def learning_curve(self) -> Array:
+        """The mean squared whitened error per branch at each symbol; NaN where none was offered."""
+        means = self._error_energies / max(self.num_frames, 1) / self.layout.num_branches
+        return np.where(means > 0, means, np.nan)
+
     def channel_errors(self) -> Array | None:
         """For each point, |estimate - truth|^2 / |truth|^2 at the end of its frame."""
         if self._truth is None:
             return None
         errors = []
         for point in self.points:
-            state = self._truth(point.time)
-            true = (state.channel[-1] * state.carriers[-1])[:, point.heard]
+            true = self._truth(point.time).final_channel[:, point.heard]
             error = point.channel[:, point.heard] - true
             errors.append(np.sum(np.abs(error) ** 2) / (np.sum(np.abs(true) ** 2) + 1e-300))
         return np.array(errors)

@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sdrwsn._errors import InputError, InputWarning
+from sdrwsn._types import Array
 from sdrwsn.blocks.link_monitor import LinkMonitor
-from sdrwsn.blocks.records import payload_of
+from sdrwsn.blocks.records import Record, payload_of
 from sdrwsn.blocks.taps import GapCounter, Tap
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.rules import has_exact_truth
@@ -24,8 +25,9 @@ from sdrwsn.nodes.own_parts import rx_blocks
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.scoring.history import History
 from sdrwsn.scoring.ledger import Account
+from sdrwsn.scoring.per_frame import PerFrame
 from sdrwsn.scoring.received_file import ReceivedFile
-from sdrwsn.scoring.result import Interrupted, LinkResult, Result
+from sdrwsn.scoring.result import Interrupted, LinkResult, Result, SourceResult
 from sdrwsn.scoring.source_score import SourceScore
 from sdrwsn.stream.block import Block, Chain
 from sdrwsn.stream.chunk import Chunk
@@ -48,6 +50,7 @@ class Reception(Chain):
         flowgraph, layout = derived.flowgraph, derived.flowgraph.layout
         self._derived, self._payloads, self._seed = derived, payloads, seed
         truth = Truth(derived, seed) if seed is not None and has_exact_truth(derived) else None
+        self._truth = truth
         self.scores = [
             SourceScore(
                 layout,
@@ -61,6 +64,8 @@ class Reception(Chain):
         ]
         self._hash = hashlib.sha256()
         self._files: dict[int, ReceivedFile] = {}
+        self._per_frame: PerFrame | None = None
+        self._detections: dict[float, Record] = {}
         self.counter = GapCounter()
         self.events: deque[str] = deque(maxlen=100)
         """Sentences for a monitor to take and announce."""
@@ -107,6 +112,9 @@ class Reception(Chain):
         for source, path in enumerate(paths):
             account = earlier[source] if source < len(earlier) else None
             self._files[source] = ReceivedFile(path, frame_bytes, account)
+
+    def keep_per_frame(self, path: Path | None) -> None:
+        self._per_frame = PerFrame(path, self._derived, self._payloads, self._truth)
 
     def accounts(self) -> list[Account]:
         return [file.ledger.account() for file in self._files.values()]
@@ -174,7 +182,17 @@ class Reception(Chain):
             sources=sources,
             links=self.links(recent=False),
             _history=self.history,
+            per_frame=self._finish_per_frame(sources),
         )
+
+    def _finish_per_frame(self, sources: Sequence[SourceResult]) -> Array | None:
+        per_frame, self._per_frame = self._per_frame, None
+        spans = [
+            (score.first_due, score.first_due + (source.frames_sent or 0))
+            for score, source in zip(self.scores, sources, strict=True)
+        ]
+        starts, stops = zip(*spans, strict=True)
+        return per_frame.finish(range(min(starts), max(stops))) if per_frame else None
 
     def _note_samples(self, chunk: Chunk) -> None:
         if not self.recent_iq:
@@ -183,6 +201,7 @@ class Reception(Chain):
         self.recent_iq.append(chunk)
 
     def _note_detections(self, chunk: Chunk) -> None:
+        self._detections = dict(zip(chunk.data["time"].tolist(), chunk.data, strict=True))
         for detection in chunk.data:
             self.history.add(detection)
 
@@ -197,6 +216,11 @@ class Reception(Chain):
                     self._warn_of_restart(source, float(packet["time"]))
                 if source in self._files and not score.restarted:
                     self._files[source].write(packet)
+            if self._per_frame and score.latest:
+                first_due = min(score.first_due for score in self.scores)
+                self._per_frame.add(
+                    self._detections[packet["time"]], packet, score.latest, first_due
+                )
 
     def _warn_of_restart(self, source: int, sample_time: float) -> None:
         seconds = sample_time / self._derived.flowgraph.radio.sample_rate_hz

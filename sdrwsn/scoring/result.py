@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from sdrwsn._types import Array
 from sdrwsn.nodes.base import NodeResult
 
 if TYPE_CHECKING:
@@ -65,10 +66,12 @@ class Result:
     check_failures: list[str] | None = None
     """For a replay that was checked: what is wrong, if anything."""
     _history: "History | None" = field(default=None, repr=False, compare=False)
+    per_frame: Array | None = field(default=None, repr=False, compare=False)
+    """If it was asked for: a record for each frame, mapped from disk."""
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        names = [f.name for f in fields(self) if not f.name.startswith("_")]
+        names = [f.name for f in fields(self) if f.name not in ("_history", "per_frame")]
         values = {"version": RESULT_VERSION} | {name: getattr(self, name) for name in names}
         return msgspec.json.decode(msgspec.json.encode(values))
 

@@ -4,6 +4,7 @@ import hashlib
 import math
 import zlib
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,12 @@ _SCORED_KEPT = 4096
 _SINR_MEMORY = 0.9  # The recent SINR averages some ten frames.
 # A match must beat a guess by this much: choosing the luckiest would flatter the BER.
 _MATCH_SIGMAS = 5
+
+
+class Scored(NamedTuple):
+    frame: int
+    bit_errors: int
+    sinr_db: float
 
 
 class SourceScore:
@@ -51,9 +58,10 @@ class SourceScore:
         self._anchor_time, self._anchor_sequence, self._anchored = float(first_time), 0, punctual
         self._last_scored = -1
         self._scored: deque[int] = deque(maxlen=_SCORED_KEPT)
-        self._first_due = (
-            0  # Bits are scored from here; the ledger may reach back to an earlier start.
-        )
+        self.first_due = 0
+        """Bits are scored from this frame; the ledger may reach back to an earlier start."""
+        self.latest: Scored | None = None
+        """What the last packet added scored, unless it was a repeat or no frame that was sent."""
         self.bits_checked = self.bit_errors = self.corrupt_payloads = 0
         self.recent_sinr_db: float | None = None
         self._sinr_db_sum = self._cfo_sum = 0.0
@@ -63,8 +71,8 @@ class SourceScore:
 
     def open_at(self, time: int) -> None:
         """The stream starts at `time`."""
-        self._first_due = max(0, math.ceil((time - self._anchor_time) / self._layout.cycle_samples))
-        self.ledger.open_at(self._first_due)
+        self.first_due = max(0, math.ceil((time - self._anchor_time) / self._layout.cycle_samples))
+        self.ledger.open_at(self.first_due)
 
     def num_due(self, time: int) -> int:
         """How many frames had certainly been sent by `time`."""
@@ -74,14 +82,14 @@ class SourceScore:
     def add(self, record: Record) -> bool:
         """Count a received packet. True if it is to be delivered: intact, and not a repeat."""
         field, sequence = record["field"].tobytes(), int(record["sequence"])
-        intact = bool(record["intact"])
+        intact, self.latest = bool(record["intact"]), None
         if intact and self._payload is None and self._starts_again(record):
             self.restarted = True
             self._delivered.clear()
         elif intact and self.ledger.has_passed(sequence):
             return False
         if self._payload is None:
-            self._count(record, field, field)
+            self._count(record, sequence, field, field)
             if intact:
                 self._delivered.append((sequence, zlib.crc32(payload_of(record))))
                 self._delivered_time = float(record["time"])
@@ -94,8 +102,8 @@ class SourceScore:
             # An intact frame may follow a damaged one that was placed too far ahead.
             if placed > self._last_scored or placed not in self._scored:
                 self._scored.append(placed)
-                self._count(record, field, expected)
-                self._first_due = min(self._first_due, placed)
+                self._count(record, placed, field, expected)
+                self.first_due = min(self.first_due, placed)
                 self._last_scored = max(self._last_scored, placed)
             if intact or not self._anchored:
                 self._anchor_time, self._anchor_sequence = float(record["time"]), placed
@@ -110,7 +118,7 @@ class SourceScore:
         frames_sent = bits = errors = None
         if self._payload:
             stop = max(min(num_frames, self._payload.num_frames), self._last_scored + 1)
-            frames_sent = max(0, stop - self._first_due)
+            frames_sent = max(0, stop - self.first_due)
             bits = frames_sent * self._layout.field_bits
             missed_bits = (frames_sent - self.frames_detected) * self._layout.field_bits
             errors = self.bit_errors + missed_bits // 2
@@ -137,18 +145,19 @@ class SourceScore:
         differs = dict(self._delivered).get(sequence, checksum) != checksum
         return differs or bool(record["time"] > self._delivered_time + self._repeat_samples)
 
-    def _count(self, record: Record, field: bytes, expected: bytes) -> None:
+    def _count(self, record: Record, frame: int, field: bytes, expected: bytes) -> None:
         self.frames_detected += 1
         if self._payload:
             self.bits_checked += self._layout.field_bits
-        if field != expected:
-            self.bit_errors += (int.from_bytes(field) ^ int.from_bytes(expected)).bit_count()
+        bit_errors = (int.from_bytes(field) ^ int.from_bytes(expected)).bit_count()
+        self.bit_errors += bit_errors
         error = record["symbols"] - qpsk_modulate(air_bits(self._layout, expected, self._source))
         sinr_db = -10 * math.log10(float(np.vdot(error, error).real) / len(error) + 1e-30)
         self._sinr_db_sum += sinr_db
         before = self.recent_sinr_db or sinr_db
         self.recent_sinr_db = _SINR_MEMORY * before + (1 - _SINR_MEMORY) * sinr_db
         self._cfo_sum += float(record["cfo"])
+        self.latest = Scored(frame, bit_errors, sinr_db)
 
     def _place(self, record: Record) -> int | None:
         """The sequence number of a damaged frame, or None if it is no frame that was sent."""

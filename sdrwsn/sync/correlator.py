@@ -152,7 +152,7 @@ class Correlator:
         offsets = [self._offsets[0] + spacing * peak_position(row) for row in np.sqrt(per_lag[lag])]
         return self._fit(iq, start, time, np.array(offsets))
 
-    def rotated_words(self, offsets: Array) -> tuple[Array, Array]:
+    def turned_words(self, offsets: Array) -> tuple[Array, Array]:
         """The words at `offsets` with unit energy, and how they change per sample of delay."""
         rotations = np.exp(2j * np.pi * np.arange(self._length)[:, None] * offsets)
         return self._words * rotations, self._slopes * rotations
@@ -161,7 +161,7 @@ class Correlator:
         """Fit all words at once, so that none biases another, and take a Newton step in time."""
         step = self._pulse.samples_per_symbol
         heard = self._pulse.matched_filter.at(iq, time, self._length, step).astype(np.complex128)
-        words, slopes = self.rotated_words(offsets)
+        words, slopes = self.turned_words(offsets)
         gains = np.linalg.solve(words.conj().T @ words, words.conj().T @ heard)
         residual = heard - words @ gains
         energy = power(heard).sum(axis=0) + _TINY

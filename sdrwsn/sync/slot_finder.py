@@ -108,7 +108,7 @@ class SlotFinder:
         return int(self._hop_evidence.argmax())
 
     def words(self) -> tuple[Array, Array]:
-        return self._gate.rotated_words(np.where(np.isnan(self._offsets), self.cfo, self._offsets))
+        return self._gate.turned_words(np.where(np.isnan(self._offsets), self.cfo, self._offsets))
 
     def skip(self, count: int, expected: float, last_position: float) -> None:
         """A follower has found the next `count` slots."""

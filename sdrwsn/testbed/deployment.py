@@ -10,6 +10,7 @@ from typing import Any
 
 from sdrwsn.network.standalone import part_names
 from sdrwsn.nodes.devices import check_may_transmit
+from sdrwsn.nodes.own_parts import check_parts
 from sdrwsn.stream.keys import Keys
 from sdrwsn.testbed import plan, ports
 from sdrwsn.testbed.inventory import Inventory
@@ -43,7 +44,7 @@ class Deployment:
 
     def describe(self) -> Iterator[str]:
         """What `up` would do, touching nothing here or there."""
-        self._check_transmitters()
+        self._check_flowgraph()
         for site in self._sites.strays():
             yield f"{site.host}: no longer in the inventory, so it would be stopped"
         for host, site in self._sites.by_host.items():
@@ -54,7 +55,7 @@ class Deployment:
     def up(self) -> None:
         """No host is changed until all have been reached, installed and checked."""
         inventory, sites = self.inventory, self._sites
-        self._check_transmitters()
+        self._check_flowgraph()
         air = [plan.shared_files(inventory), inventory.keys.seed, inventory.keys.frames]
         wheel = build_wheel()
         if sites.strays():  # They may hold the ports.
@@ -103,11 +104,11 @@ class Deployment:
         home = answers.get(self._receiver_site, {})
         snapshot = home.get("snapshot") or {}
         current = (
-            snapshot.get("final") or home.get("states", {}).get(inventory.detector) == "running"
+            snapshot.get("final") or home.get("states", {}).get(inventory.receiver) == "running"
         )
         health = {node["name"]: node["state"] for node in snapshot.get("nodes", ()) if current}
         if snapshot and current:
-            health[inventory.detector] = (
+            health[inventory.receiver] = (
                 "finished" if snapshot["final"] else "up" if snapshot["air_seconds"] else "waiting"
             )
         parts = []
@@ -159,9 +160,10 @@ class Deployment:
 
     @property
     def _receiver_site(self) -> Site:
-        return self._sites.by_host[self.inventory.host_of(self.inventory.detector)]
+        return self._sites.by_host[self.inventory.host_of(self.inventory.receiver)]
 
-    def _check_transmitters(self) -> None:
+    def _check_flowgraph(self) -> None:
+        check_parts(self.inventory.derived)
         for name in self.inventory.derived.topology.transmitters:
             check_may_transmit(self.inventory.derived, name)
 

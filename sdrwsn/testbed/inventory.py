@@ -65,7 +65,7 @@ class Inventory:
         return next(host for host, own in self.parts.items() if set(parts) & set(own))
 
     @property
-    def detector(self) -> str:
+    def receiver(self) -> str:
         """The name of the part that has the receiver."""
         return DETECTOR if any(DETECTOR in own for own in self.parts.values()) else DESTINATION
 
@@ -127,7 +127,7 @@ def _parts_of(derived: Derived, name: str, host: HostKeys) -> list[str]:
 def _problems(inventory: Inventory) -> Iterator[str]:
     derived, topology = inventory.derived, inventory.derived.topology
     placed = Counter(part for own in inventory.parts.values() for part in own)
-    split = inventory.detector == DETECTOR or any(name in placed for name in topology.antennas)
+    split = inventory.receiver == DETECTOR or any(name in placed for name in topology.antennas)
     needed = [*topology.transmitters, *([*topology.antennas, DETECTOR] if split else [DESTINATION])]
     if derived.uses_emulator:
         needed.append(EMULATOR)
@@ -138,7 +138,7 @@ def _problems(inventory: Inventory) -> Iterator[str]:
     if split and not derived.uses_emulator and not derived.flowgraph.network.separate_destinations:
         yield "antennas with radios of their own need network.separate_destinations = true"
     for name, host in inventory.keys.hosts.items():
-        serves = {EMULATOR, inventory.detector} & set(inventory.parts[name])
+        serves = {EMULATOR, inventory.receiver} & set(inventory.parts[name])
         if serves and len(inventory.keys.hosts) > 1 and not host.address:
             yield f"hosts.{name}.address is missing: the IP address at which the others reach it"
         if host.address and not _is_ipv4(host.address):

@@ -102,9 +102,9 @@ def commands(inventory: Inventory, host: str, epoch_s: int) -> dict[str, list[st
 def ports(inventory: Inventory, host: str) -> list[tuple[str, int]]:
     parts, hubs = inventory.parts[host], _hubs(inventory)
     listening = [hubs[EMULATOR]] if EMULATOR in parts else []
-    if inventory.detector in parts:
+    if inventory.receiver in parts:
         address, port = hubs[DETECTOR]
-        if inventory.detector == DETECTOR:
+        if inventory.receiver == DETECTOR:
             listening.append((address, port))
         listening.append((address, port + 1))
     return listening
@@ -120,7 +120,7 @@ def needs(inventory: Inventory, host: str, version: str) -> dict[str, Any]:
         "supervisor": inventory.keys.hosts[host].supervisor,
         "environment": {"OPENBLAS_NUM_THREADS": "1"} | inventory.keys.hosts[host].environment,
         "devices": any(derived.radio_of(part).device != EMULATOR for part in with_radio),
-        "compiles": bool({EMULATOR, inventory.detector} & set(parts)),
+        "compiles": bool({EMULATOR, inventory.receiver} & set(parts)),
     }
 
 
@@ -131,7 +131,7 @@ def order(
     files = shared_files(inventory)
     files |= {f"keys/{name}.public": keys.public(name) for name in part_names(inventory.derived)}
     own = set(inventory.parts[host])
-    if inventory.detector in own:
+    if inventory.receiver in own:
         own.add(DETECTOR)
     files |= {f"keys/{name}.secret": keys.secret(name) for name in sorted(own)}
     plan = needs(inventory, host, version) | {
@@ -152,7 +152,7 @@ def _hubs(inventory: Inventory) -> dict[str, tuple[str, int]]:
     def address(part: str) -> str:
         return inventory.keys.hosts[inventory.host_of(part)].address or "127.0.0.1"
 
-    hubs = {DETECTOR: (address(inventory.detector), inventory.keys.port + 1)}
+    hubs = {DETECTOR: (address(inventory.receiver), inventory.keys.port + 1)}
     if inventory.derived.uses_emulator:
         hubs[EMULATOR] = (address(EMULATOR), inventory.keys.port)
     return hubs

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import complex_normal, delivered, through, transmitted
+from support import ROOT, complex_normal, delivered, through, transmitted
 
 import sdrwsn
 from sdrwsn import Chunk
@@ -177,3 +177,21 @@ def test_automatic_gain_gives_a_source_s_power_and_the_limiter_holds_it(level):
 
 def test_a_burst_relay_does_not_forward_its_own_hop():
     assert len(sdrwsn.BurstGate(LAYOUT, 0)(noisy(relayed(frames(FLOWGRAPH, 3))))) == 0
+
+
+@pytest.mark.parametrize("name", ["three-hop", "sync-burst"])
+def test_a_flowgraph_will_do_in_place_of_a_layout(name):
+    flowgraph, iq = sdrwsn.load_flowgraph(name), sdrwsn.open_iq(ROOT / "captures" / name).read()
+    stages = sdrwsn.Synchroniser, sdrwsn.SlotStacker, sdrwsn.Detector, sdrwsn.Deframer
+    assert sdrwsn.Chain(*(stage(flowgraph) for stage in stages))(iq)["intact"].sum() >= 2
+    assert np.array_equal(transmitted(flowgraph, b"hello"), transmitted(flowgraph.layout, b"hello"))
+    for block, *arguments in [
+        (sdrwsn.SlotGate, 0),
+        (sdrwsn.BurstGate, 0),
+        (sdrwsn.Amplifier, "auto"),
+        (sdrwsn.Forwarder, 1),
+        (sdrwsn.Limiter,),
+    ]:
+        assert block(flowgraph, *arguments).output == block(flowgraph.layout, *arguments).output
+        with pytest.raises(sdrwsn.InputError, match="layout must be a flowgraph"):
+            block(name, *arguments)

@@ -98,7 +98,7 @@ def test_an_offset_that_jumps_is_not_held_back_by_its_past():
         {"receiver.estimator": "sm-nlms"},
         {"receiver.bound": 3.0},
         ML_TWICE,
-        {"receiver.bound": "varying", "receiver.alpha": 0.05},
+        {"receiver.bound": "varying"},
         {"receiver.estimator": "rls", "receiver.forgetting": 0.98},
         {"receiver.estimator": "nlms", "receiver.step": 0.05},
     ],

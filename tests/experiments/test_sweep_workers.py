@@ -4,6 +4,7 @@ import contextlib
 import json
 import pickle
 import random
+import shutil
 import signal
 import socket
 import subprocess
@@ -203,6 +204,27 @@ def test_a_dask_cluster_that_loses_a_worker(alone, dask_cluster):
             worker.kill()
             worker.wait()
     assert result == alone
+
+
+def test_a_dask_worker_needs_none_of_the_users_files(dask_cluster, tmp_path):
+    shutil.copy(ROOT / "examples" / "nlms.py", tmp_path / "beside.py")
+    (tmp_path / "mine.py").write_text("import beside\nclass Nlms(beside.Nlms): pass")
+    vary = {"receiver.estimator": ["nlms", f"{tmp_path}/mine.py:Nlms"]}
+    keys = {"frame.symbols": 200, "channel.snr_db": 5, "receiver.estimator_options.step": 0.5}
+    address = dask_cluster.scheduler_address
+
+    def remove_the_files(_):
+        for path in tmp_path.glob("*.py"):
+            path.unlink()
+
+    with subprocess.Popen([sys.executable, "-c", DASK_WORKER, address, "0"]) as worker:
+        try:
+            wait_until(lambda: dask_cluster.scheduler.workers)
+            options = {"level": "symbol", "frames": 4, "progress": remove_the_files}
+            builtin, own = sweep(keys, vary, scheduler=address, **options).points
+        finally:
+            worker.kill()
+    assert own.bit_errors == builtin.bit_errors > 0
 
 
 def test_a_scheduler_that_goes_away_is_reported(dask_cluster, monkeypatch):

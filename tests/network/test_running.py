@@ -135,3 +135,26 @@ def test_frames_cross_a_measured_channel(rate_hz):
     rows = np.load(path)[4:44] if rate_hz is None else np.load(path)[:2]
     gains_db = 10 * np.log10(np.mean(abs(rows) ** 2, axis=0)).T.ravel()
     np.testing.assert_allclose([link.gain_db for link in result.links], gains_db, atol=0.3)
+
+
+@pytest.mark.parametrize("estimator", ["beacon", "sm-nlms"])
+@pytest.mark.parametrize("snr_db", [10, 25])
+def test_the_varying_bound_tracks_at_its_defaults_at_any_snr(estimator, snr_db):
+    keys = {"receiver.estimator": estimator, "channel.snr_db": snr_db, "channel.doppler": 3e-4}
+    auto, varying = (
+        run("fading", keys | {"receiver.bound": b}, frames=25) for b in ("auto", "varying")
+    )
+    assert varying.bit_errors <= 3 * auto.bit_errors + 30
+    assert varying.update_rate < 0.7
+
+
+def test_from_zero_the_estimators_are_no_longer_the_fit_to_the_training(tmp_path):
+    keys = {"channel.snr_db": 4, "receiver.start": "zero"}
+    beacon = run("three-hop", keys, frames=40, record=tmp_path)
+    frozen, rls = (sdrwsn.replay(tmp_path, {"receiver.estimator": name}) for name in ("ls", "rls"))
+    assert (
+        frozen.bit_errors
+        == sdrwsn.replay(tmp_path, {"receiver.estimator": "ls", "receiver.start": "fit"}).bit_errors
+    )
+    assert rls.bit_errors == pytest.approx(frozen.bit_errors, rel=0.15)
+    assert 1.2 * frozen.bit_errors < beacon.bit_errors < 3 * frozen.bit_errors

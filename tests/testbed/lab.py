@@ -33,6 +33,15 @@ relay_gain = "auto"
 snr_db = 18
 [radio]
 sample_rate_hz = 1e5
+[nodes.relay-1-2]
+relay = "my rule.py:Announcing"
+"""
+RULE = """
+import sdrwsn
+class Announcing(sdrwsn.AmplifyAndForward):
+    def __init__(self, layout, node):
+        super().__init__(layout, "auto")
+        print(node, "follows its own rule", flush=True)
 """
 AWKWARD = """lab <b>"one"</b> it's $HOME `id` 100%"""
 
@@ -89,6 +98,7 @@ class Lab:
 
     def write_inventory(self, **keys):
         (self.folder / "net <i>.toml").write_text(FLOWGRAPH)
+        (self.folder / "my rule.py").write_text(RULE)
         hosts = {
             f"{host} <&>": {"ssh": host, "address": ADDRESSES[host], "nodes": NODES[host]}
             | {"python": sys.executable, "root": str(self.root(host)), "supervisor": "builtin"}

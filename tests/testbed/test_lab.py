@@ -66,6 +66,7 @@ def test_up_delivers_frames_and_can_be_repeated(lab):
     assert {(part["process"], part["health"]) for part in status["parts"]} == {("running", "up")}
     assert status["sources"][0]["frames_ok"] > 20
     assert "emulator | " in lab.deploy("logs", "emulator").stdout
+    assert "relay-1-2 follows its own rule" in lab.deploy("logs", "relay").stdout
 
 
 def test_each_host_has_only_its_own_secrets(lab):

@@ -1,7 +1,6 @@
 """The keys that a sweep varies and their values, from the command line or from Python."""
 
 import math
-import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Set
 from decimal import Decimal
@@ -9,7 +8,8 @@ from itertools import count, islice, permutations, takewhile
 from typing import Any, TypeAlias
 
 from sdrwsn._errors import InputError
-from sdrwsn.config.loading import parse_settings
+from sdrwsn.config.loading import parse_settings, plain
+from sdrwsn.plugins.names import name_of
 
 Grid: TypeAlias = dict[str, list[Any]]
 
@@ -67,7 +67,7 @@ def _listed(key: str, values: Iterable[Any]) -> list[Any]:
         iterator = iter(values)
     except TypeError:
         raise InputError(f"{key} needs a list of values, not {values!r}") from None
-    listed = [_plain(value) for value in islice(iterator, MAX_POINTS + 1)]
+    listed = [plain(value) for value in islice(iterator, MAX_POINTS + 1)]
     if not listed:
         raise InputError(f"{key} has no values; give it at least one")
     if len(listed) <= MAX_POINTS:
@@ -77,15 +77,24 @@ def _listed(key: str, values: Iterable[Any]) -> list[Any]:
     return listed
 
 
-def _plain(value: Any) -> Any:
-    """As it will come back from JSON, so that a stored grid compares equal."""
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value.tolist() if hasattr(value, "tolist") else value
+def labelled(grid: Grid) -> Grid:
+    """As it can be stored and shown. An object goes by its class's name, numbered if need be."""
+    labels: Grid = {}
+    for key, values in grid.items():
+        names = [_label(value) for value in values]
+        labels[key] = [
+            f"{name} #{names[: at + 1].count(name)}" if names.count(name) > 1 else name
+            for at, name in enumerate(names)
+        ]
+    return labels
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _label(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_label(item) for item in value]
+    return value if value is None or isinstance(value, str | int | float) else name_of(value)
 
 
 def _values(key: str, text: str) -> Iterator[Any]:
@@ -102,7 +111,7 @@ def _split(text: str) -> Iterator[str]:
     """At the commas that lie outside brackets and quotes."""
     depth = start = 0
     for token in _TOKEN.finditer(text):
-        depth += (token[0] in ("[", "{")) - (token[0] in ("]", "}"))
+        depth += {"[": 1, "{": 1, "]": -1, "}": -1}.get(token[0], 0)
         if token[0] == "," and depth == 0:
             yield text[start : token.start()].strip()
             start = token.end()

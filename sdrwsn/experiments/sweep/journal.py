@@ -12,7 +12,7 @@ import msgspec
 
 from sdrwsn._errors import InputError, InputWarning, RunError
 from sdrwsn._version import __version__
-from sdrwsn.config.loading import build
+from sdrwsn.config.storing import from_stored, to_stored
 from sdrwsn.experiments.sweep.batch import BatchId, Counts
 from sdrwsn.experiments.sweep.outputs import OUTPUT_NAMES
 from sdrwsn.experiments.sweep.plan import Plan, value_text
@@ -40,6 +40,7 @@ class _Header(_Stamp):
     grid: list[tuple[str, list[Any]]]
     trace_sha256: list[str]
     flowgraph: dict[str, Any]
+    code_sha256: list[str] = []
 
 
 class _Entry(msgspec.Struct):
@@ -86,7 +87,8 @@ class Journal:
             plan.batch_frames,
             list(plan.grid.items()),
             plan.trace_sha256,
-            plan.first.to_dict(),
+            to_stored(plan.first),
+            plan.code_sha256,
         )
         file.seek(0)
         line = file.readline(_MAX_HEADER_BYTES)
@@ -99,6 +101,10 @@ class Journal:
                 raise InputError(
                     f"{path.parent} holds a different sweep: {name} is {_brief(there)} there and "
                     f"{_brief(here)} here; {_REMEDY}"
+                )
+            if stored.code_sha256 != header.code_sha256:
+                raise InputError(
+                    f"a part's code has changed since {path.parent} was begun; {_REMEDY}"
                 )
             header = stored
         self._release = header.release
@@ -161,7 +167,7 @@ class Journal:
             if getattr(there, name) != getattr(here, name):
                 yield name, getattr(there, name), getattr(here, name)
         # Loading fills in the keys that later releases have added.
-        stored = _flat(build(there.flowgraph, None, str(self._path), quiet=True).to_dict())
+        stored = _flat(to_stored(from_stored(there.flowgraph, "sweep", str(self._path))))
         wanted = _flat(here.flowgraph)
         for key in stored | wanted:
             # A trace is known by its contents, so that it may move.

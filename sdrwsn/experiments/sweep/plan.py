@@ -11,11 +11,15 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from sdrwsn._errors import InputError, InputWarning
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import FlowgraphLike, build, load_flowgraph
+from sdrwsn.config.storing import to_stored
 from sdrwsn.emulator.trace import load_trace
-from sdrwsn.experiments.sweep.grid import Grid
+from sdrwsn.experiments.sweep.grid import Grid, labelled
+from sdrwsn.experiments.sweep.own_code import OwnCode
 from sdrwsn.experiments.sweep.symbol_rules import check_symbol_grid, check_symbol_level
 
 LEVELS = ("waveform", "symbol")
@@ -40,11 +44,14 @@ class Plan:
     first: Flowgraph
     """The flowgraph at the first point. The others differ from it in the grid's keys alone."""
     grid: Grid
+    """With a label for each object."""
     level: str
     seed: int
     batch_frames: int
     points: list[Point]
     trace_sha256: list[str]
+    code_sha256: list[str]
+    """Of the user's own parts."""
 
 
 def make_plan(
@@ -54,24 +61,27 @@ def make_plan(
         raise InputError(f'level must be "waveform" or "symbol", not {level!r}')
     points = []
     traces: dict[str, str] = {}
+    code, labels = OwnCode(), labelled(grid)
     with _first_warnings_only():
         first = load_first_point(flowgraph, {}, grid)
         if level == "symbol":
             check_symbol_grid(grid)
         document = first.to_dict()
-        for values in product(*grid.values()):
-            settings = dict(zip(grid, values, strict=True))
+        for values, names in zip(product(*grid.values()), product(*labels.values()), strict=True):
+            settings = dict(zip(grid, names, strict=True))
             label = f"{first.name} at {describe(settings)}" if settings else first.name
-            derived = Derived(build(document, settings, first.name, label))
+            derived = Derived(
+                build(document, dict(zip(grid, values, strict=True)), first.name, label)
+            )
             try:
                 _check_emulated(derived)
                 if level == "symbol":
                     check_symbol_level(derived)
-                resolved = _with_trace_checked(derived, batch_frames, traces)
+                resolved = code.fixed(_with_trace_checked(derived, batch_frames, traces))
             except InputError as error:
                 raise InputError(f"{label}: {error}") from None
             points.append(Point(settings, resolved, frames_lost_together(derived, batch_frames)))
-    return Plan(first, grid, level, seed, batch_frames, points, list(traces.values()))
+    return Plan(first, labels, level, seed, batch_frames, points, [*traces.values()], code.digests)
 
 
 def load_first_point(
@@ -124,7 +134,7 @@ def _with_trace_checked(derived: Derived, batch_frames: int, digests: dict[str, 
     """The flowgraph as workers get it. Any trace's digest is added to `digests`."""
     flowgraph, channel = derived.flowgraph, derived.flowgraph.channel
     try:
-        document = flowgraph.to_dict()
+        msgspec.json.encode(to_stored(flowgraph))
     except UnicodeEncodeError:
         raise InputError("a path is not Unicode text; rename the file") from None
     rows = load_trace(derived)
@@ -142,7 +152,7 @@ def _with_trace_checked(derived: Derived, batch_frames: int, digests: dict[str, 
             f"{channel.trace}; --batch-frames {needed} covers it"
         )
         warnings.warn(message, InputWarning, stacklevel=2)
-    return build(document, {"channel.trace": str(path)}, flowgraph.name, quiet=True)
+    return build(flowgraph.to_dict(), {"channel.trace": str(path)}, flowgraph.name, quiet=True)
 
 
 @contextmanager

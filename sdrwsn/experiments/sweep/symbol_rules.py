@@ -48,6 +48,9 @@ def _refused_keys(flowgraph: Flowgraph) -> Iterator[str]:
         for key, value in document[table].items():
             if key not in allowed and value != _DEFAULTS[table][key]:
                 yield f"{table}.{key}"
+    for part in Derived(flowgraph).parts.on_air:
+        if part.key.startswith("nodes.") and (not part.is_builtin or part.options):
+            yield part.key
     for index, link in enumerate(flowgraph.channel.links):
         if link.delay_samples:
             yield f"channel.links[{index}].delay_samples"
