@@ -23,12 +23,12 @@ from typing import Any
 import llvmlite  # type: ignore[import-untyped]
 import numba
 import numpy as np
-from numba.extending import is_jitted
 
 _PYTHON = f"py{sys.version_info.major}{sys.version_info.minor}"
+_SCALARS = (int, float, complex, str, np.generic)
 _CHECKSUM_BYTES = 4
 _PROBE_BYTES = 2**20  # About the largest kernel.
-# Parsing the sources would cost each start ten times as much as these patterns do.
+# Patterns, since parsing the sources would slow every start.
 _IMPORT = re.compile(r"\n[ \t]*(?:from +([\w.]+) +)?import +(\((?:[^)#]|#.*)*\)|(?:\\\n|.)*)")
 _FOR_TYPES_ONLY = re.compile(r"\nif TYPE_CHECKING:.*(?:\n(?:[ \t].*)?(?=\n))*")
 
@@ -186,9 +186,7 @@ def _as_loaded(function: FunctionType, seen: set[FunctionType]) -> Iterator[obje
     package = function.__module__.partition(".")[0]
 
     def of_value(value: Any, names: tuple[str, ...]) -> Iterator[object]:
-        if is_jitted(value):
-            value = value.py_func
-        if isinstance(value, int | float | complex | str | np.generic):
+        if isinstance(value, _SCALARS):
             yield value
         elif isinstance(value, np.ndarray):
             yield value.dtype, value.shape, zlib.crc32(value.tobytes())
@@ -203,8 +201,10 @@ def _as_loaded(function: FunctionType, seen: set[FunctionType]) -> Iterator[obje
             # Each name is followed once, since modules may import each other.
             for name in filter(vars(value).__contains__, names):
                 yield from of_value(vars(value)[name], tuple(n for n in names if n != name))
-        elif isinstance(value, FunctionType) and value not in seen:
-            yield from _as_loaded(value, seen)
+        elif callable(value):
+            called = getattr(value, "py_func", value)
+            if isinstance(called, FunctionType) and called not in seen:
+                yield from _as_loaded(called, seen)
 
     seen.add(function)
     cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
