@@ -4,6 +4,7 @@ import argparse
 import math
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 from scipy.optimize import brentq
 
@@ -11,6 +12,8 @@ import sdrwsn
 
 AT_4_DB = {"channel.snr_db": 4}
 BEST = {"receiver.detector": "ml", "receiver.passes": 2}
+EXAMPLES = Path(__file__).parents[1] / "examples"
+FAST_NLMS = {"channel.doppler": 3e-4, "channel.snr_db": 6, "receiver.estimator_options.step": 0.05}
 BURST = {"network.sync": "burst", "nodes.source.exact_ppm": 25, "nodes.destination.exact_ppm": -25}
 RUNS = {
     "beacon sync": ("three-hop", 10_000, AT_4_DB | {"network.sync": "beacon", "radio.ppm": 2.5}),
@@ -24,6 +27,13 @@ RUNS = {
     "fading beacon": ("fading", 2000, {}),
     "fading sm-nlms": ("fading", 2000, {"receiver.estimator": "sm-nlms"}),
     "fading ls": ("fading", 2000, {"receiver.estimator": "ls"}),
+    "fading nlms": ("fading", 2000, {"receiver.estimator": "nlms"}),
+    "fading rls": ("fading", 2000, {"receiver.estimator": "rls", "receiver.forgetting": 0.99}),
+    "fading varying": ("fading", 2000, {"receiver.bound": "varying"}),
+    "ls": ("three-hop", 2000, AT_4_DB | {"receiver.estimator": "ls"}),
+    "from zero": ("three-hop", 2000, AT_4_DB | {"receiver.start": "zero"}),
+    "built-in nlms": ("fading", 200, FAST_NLMS | {"receiver.estimator": "nlms"}),
+    "own nlms": ("fading", 200, FAST_NLMS | {"receiver.estimator": f"{EXAMPLES}/nlms.py:Nlms"}),
     "direct": ("direct", 2000, {}),
     "burst relay": (
         "direct",
@@ -54,12 +64,19 @@ def checks(results):
         ("source_cfo", 7e-3, 0.2),
         ("fading beacon", 3e-4, 0.35),
         ("fading sm-nlms", 3e-4, 0.35),
+        ("fading varying", 3 * results["fading beacon"].ber, 0.35),
+        ("fading nlms", 3e-4, 1),
+        ("fading rls", 3e-4, 1),
+        ("from zero", 7e-3, 0.15),
     ]:
         yield f"{name}: BER", results[name].ber, 0, ber
         yield f"{name}: update rate", results[name].update_rate, 0, rate
     yield "ml, two passes: BER", results["ml, two passes"].ber, 0, 1.8e-3
     yield "coded: delivered", results["coded"].frames_ok / 4000, 0.95, 1
     yield "fading ls: BER", results["fading ls"].ber, results["fading beacon"].ber, 1
+    yield "ls: BER", results["ls"].ber, 0, 5e-3
+    errors = results["own nlms"].bit_errors / results["built-in nlms"].bit_errors
+    yield "a user's NLMS: errors over the built-in one's", errors, 0.7, 1.4
     yield "direct: loss, dB", loss_db(10, results["direct"].ber), -0.5, 0.5
 
     beacon = results["beacon sync"]
@@ -97,7 +114,7 @@ def main():
     for name, value, low, high in checks(results):
         met = low <= value <= high
         missed |= not met
-        print(f"{name:<44}{value:>10.3g}   {low:.3g} to {high:.3g}{'' if met else '   MISSED'}")
+        print(f"{name:<52}{value:>10.3g}   {low:.3g} to {high:.3g}{'' if met else '   MISSED'}")
     sys.exit(missed)
 
 

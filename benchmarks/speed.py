@@ -13,6 +13,7 @@ SECTIONS = {
     "estimators": estimators.measure,
     "receiver": receivers.measure_one_antenna,
     "recorded": receivers.measure_recorded,
+    "own": receivers.measure_own_estimator,
     "network": network.measure_real_time,
     "scaling": network.measure_scaling,
     "start-up": commands.measure_start_up,

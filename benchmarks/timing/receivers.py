@@ -14,6 +14,7 @@ from timing.gnuradio_peer import gnuradio_receiver
 from timing.native import liquid_builds, pointer
 from timing.race import Contender, best_rates, timed
 
+_EXAMPLES = Path(__file__).parents[2] / "examples"
 _CHUNK_SAMPLES = 65_536
 _NUM_FRAMES, _NUM_EMPTY_FRAMES = 400, 120
 # High enough that a sound receiver delivers nearly every frame, so that a broken one shows.
@@ -64,6 +65,25 @@ def measure_one_antenna(scratch: Path) -> Iterator[Figure]:
 def measure_recorded(scratch: Path) -> Iterator[Figure]:
     yield _recorded("three-hop", 200, scratch, target=5)
     yield _recorded("sync-burst", 60, scratch, target=None)
+
+
+def measure_own_estimator(scratch: Path) -> Iterator[Figure]:
+    """The example's NLMS in the plain receiver, beside the built-in one in the fast receiver."""
+    keys = {"receiver.estimator": "nlms", "receiver.estimator_options.step": 0.05}
+    flowgraph, num_frames = sdrwsn.load_flowgraph("fading", keys), 30
+    live = sdrwsn.run(flowgraph, frames=num_frames, record=scratch / "own", overwrite=True)
+    samples = sdrwsn.open_iq(scratch / "own").read()
+
+    def frames_per_second(estimator: str) -> float:
+        chosen = sdrwsn.load_flowgraph(flowgraph, {"receiver.estimator": estimator})
+        delivered, rate = _receive(chosen, samples)
+        require(len(delivered) == live.frames_ok > 0, f"{estimator} gave {len(delivered)} frames")
+        return num_frames * rate * 1e6 / len(samples)
+
+    names = {"own": f"{_EXAMPLES}/nlms.py:Nlms", "built-in": "nlms"}
+    rates = best_rates({k: partial(frames_per_second, v) for k, v in names.items()}, num_rounds=3)
+    basis = f"per CPU-second, on `fading`; the built-in `nlms` does {rounded(rates['built-in'])}"
+    yield Figure("Receiver with `examples/nlms.py`", basis, rates["own"], "frames/s")
 
 
 def _recorded(name: str, num_frames: int, scratch: Path, target: float | None) -> Figure:

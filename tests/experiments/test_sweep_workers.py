@@ -14,6 +14,7 @@ from unittest.mock import Mock
 
 import psutil
 import pytest
+from support import ROOT
 
 import sdrwsn
 from sdrwsn.experiments.sweep import cluster, levels
