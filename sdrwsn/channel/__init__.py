@@ -1,1 +1,1 @@
-"""Models of fading, relaying, oscillators and front ends."""
+"""Models of fading, multipath, relaying, oscillators and front ends."""

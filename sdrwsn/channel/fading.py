@@ -75,6 +75,22 @@ class ClarkeFading(Fading):
         return (np.cos(angles).sum(axis=2) + 1j * np.sin(angles).sum(axis=2)) / _CLARKE_PATHS**0.5
 
 
+class RicianFading(Fading):
+    """sqrt(K / (K + 1)) exp(j phase) + sqrt(1 / (K + 1)) `scattered`, with a K for each listener.
+
+    The line of sight stands still, as between fixed nodes among moving scatterers.
+    """
+
+    def __init__(self, label: str, scattered: Fading, k_factors: Array) -> None:
+        self._scattered, self.knot_samples = scattered, scattered.knot_samples
+        phases = np.exp(2j * np.pi * draw_uniform(label, len(k_factors)))
+        self._line_of_sight = np.sqrt(k_factors / (k_factors + 1)) * phases
+        self._scattered_gains = np.sqrt(1 / (k_factors + 1))
+
+    def gains(self, times: Array, cycle: int) -> Array:
+        return self._line_of_sight + self._scattered_gains * self._scattered.gains(times, cycle)
+
+
 class TraceFading(Fading):
     """Measured `rows` of shape (time, listeners), repeated when they run out.
 

@@ -1,14 +1,16 @@
-"""Compiled superposition and noise."""
+"""Compiled superposition, convolution and noise."""
 
 import math
 
 import numpy as np
 
-from sdrwsn._jit import kernel
+from sdrwsn._jit import inlined, kernel
 from sdrwsn._types import Array
 
 # SplitMix64's increment.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+# Lags that are summed in registers for each pass over the output, which is the slow part.
+_LAGS_PER_PASS = 4
 
 
 @kernel
@@ -32,6 +34,63 @@ def superpose(air: Array, first: int, burst: Array, gains: Array) -> None:
                 step = np.float32(n)
                 now = complex(gain.real + step * slope.real, gain.imag + step * slope.imag)
                 target[n] += np.complex64(now) * source[n]
+
+
+@kernel
+def add_convolved(air: Array, first: int, burst: Array, responses: Array, knots: Array) -> None:
+    """Add `multipath.convolve(burst, responses, knots)` to `air` from column `first`.
+
+    Only the samples from the first knot to the last are added, and none before column 0.
+    """
+    num_knots, num_listeners, num_lags = responses.shape
+    length = len(burst) + num_lags - 1
+    # Reversed, and in whole passes. Real and imaginary parts lie apart, so that sums vectorise.
+    width = -(-num_lags // _LAGS_PER_PASS) * _LAGS_PER_PASS
+    weights = np.zeros((num_knots, num_listeners, width), np.complex64)
+    for knot, listener, lag in np.ndindex(responses.shape):
+        weights[knot, listener, num_lags - 1 - lag] = responses[knot, listener, lag]
+    padded = np.zeros((2, length + width), np.float32)
+    for n in range(len(burst)):
+        padded[0, num_lags - 1 + n], padded[1, num_lags - 1 + n] = burst[n].real, burst[n].imag
+    before, after = np.empty((2, length), np.float32), np.empty((2, length), np.float32)
+    for listener in range(num_listeners):
+        moves = num_knots > 2 or (responses[0, listener] != responses[1, listener]).any()
+        for piece in range(len(knots) - 1):
+            start, end = knots[piece], knots[piece + 1]
+            low, high = max(0, -first, math.ceil(start)), min(length, math.ceil(end))
+            _filter(padded, weights[piece, listener], low, high - low, before)
+            if moves:
+                _filter(padded, weights[piece + 1, listener], low, high - low, after)
+                _blend(before, after, high - low, start - low, end - low)
+            target = air[listener, first + low :]
+            for n in range(high - low):
+                target[n] += np.complex64(complex(before[0, n], before[1, n]))
+
+
+@inlined
+def _filter(padded: Array, weights: Array, start: int, count: int, output: Array) -> None:
+    """Output n, for n below `count`, weighs the samples from `start + n` on."""
+    for n in range(count):
+        output[0, n] = output[1, n] = 0
+    for lag in range(0, len(weights), _LAGS_PER_PASS):
+        four = weights[lag], weights[lag + 1], weights[lag + 2], weights[lag + 3]
+        for n in range(count):
+            real, imag = output[0, n], output[1, n]
+            for k in range(_LAGS_PER_PASS):
+                # Unsigned, an index needs no test for wrapping, which would stop the vectorising.
+                at = np.uint64(start + lag + k + n)
+                real += four[k].real * padded[0, at] - four[k].imag * padded[1, at]
+                imag += four[k].real * padded[1, at] + four[k].imag * padded[0, at]
+            output[0, n], output[1, n] = real, imag
+
+
+@inlined
+def _blend(before: Array, after: Array, count: int, start: float, end: float) -> None:
+    """Turn `before` into the straight line from itself at `start` to `after` at `end`."""
+    origin, slope = np.float32(start), np.float32(1 / (end - start))
+    for row in range(2):
+        for n in range(count):
+            before[row, n] += (np.float32(n) - origin) * slope * (after[row, n] - before[row, n])
 
 
 @kernel

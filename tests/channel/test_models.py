@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from scipy import special, stats
+from support import complex_normal
 
 from sdrwsn.channel.fading import BlockFading, ClarkeFading, TraceFading
 from sdrwsn.channel.front_end import FrontEnd
-from sdrwsn.channel.kernels import add_noise, superpose
+from sdrwsn.channel.kernels import add_convolved, add_noise, superpose
+from sdrwsn.channel.multipath import convolve
 from sdrwsn.channel.oscillator import PhaseNoise
 
 
@@ -38,6 +40,21 @@ def test_superposition_joins_gains_with_straight_lines():
     for row, column in zip(air, gains.T, strict=True):
         line = np.interp(np.arange(20), np.linspace(0, 20, 4), column)
         np.testing.assert_allclose(row, 1 + np.pad(burst * line, (4, 6)), atol=1e-4)
+
+
+@pytest.mark.parametrize("first", [3, -5])
+@pytest.mark.parametrize("num_lags", [1, 4, 27])
+@pytest.mark.parametrize(("num_knots", "moves"), [(2, False), (2, True), (9, True), (150, True)])
+def test_the_compiled_convolution_equals_the_plain_one(num_knots, moves, num_lags, first):
+    rng = np.random.default_rng(0)
+    burst, responses = complex_normal(rng, 100), complex_normal(rng, num_knots, 3, num_lags)
+    if not moves:
+        responses[1] = responses[0]
+    knots = np.linspace(0, 99 + num_lags, num_knots)
+    expected = np.pad(convolve(burst, responses, knots), ((0, 0), (10, 50)))[:, 10 - first :]
+    air = np.ones(expected.shape, np.complex64)
+    add_convolved(air, first, burst.astype("c8"), responses.astype("c8"), knots)
+    np.testing.assert_allclose(air, 1 + expected, atol=2e-5)
 
 
 def test_phase_noise_has_the_stated_linewidth():
