@@ -6,13 +6,14 @@ from collections.abc import Iterator
 
 from sdrwsn._errors import InputWarning
 from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.links import link_tables, profile_in, profile_key
 from sdrwsn.config.parts import BUILTIN_OPTIONS
 from sdrwsn.config.schema import ReceiverKeys
 from sdrwsn.config.topology import DESTINATION, selects
 
 
 def warn_of_doubtful_keys(derived: Derived) -> None:
-    for advice in (_doppler, _options, _blocks, _bound):
+    for advice in (_doppler, _taps, _options, _blocks, _bound):
         for message in advice(derived):
             warnings.warn(message, InputWarning, stacklevel=5)
 
@@ -24,6 +25,15 @@ def _doppler(derived: Derived) -> Iterator[str]:
             f'channel.doppler is {channel.doppler:g} with channel.fading = "{channel.fading}"; '
             'the channel moves within a frame only with "clarke" and a doppler above 0'
         )
+
+
+def _taps(derived: Derived) -> Iterator[str]:
+    channel = derived.flowgraph.channel
+    if channel.multipath_db is not None and profile_in(channel):
+        yield f"channel.multipath_db is ignored, since channel.{profile_key(channel)} is set"
+    rician = [table for table, keys in link_tables(channel) if keys.rician_k_db is not None]
+    if rician and channel.fading == "none":
+        yield f'{rician[0]}.rician_k_db is ignored, since channel.fading is "none"'
 
 
 def _options(derived: Derived) -> Iterator[str]:

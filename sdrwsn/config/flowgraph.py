@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from sdrwsn.config.links import LinkSpec, resolve_links
 from sdrwsn.config.parts import BUILTIN_OPTIONS, ESTIMATOR, Parts
 from sdrwsn.config.radio_spec import RadioSpec, resolve
 from sdrwsn.config.schema import ReceiverKeys, Table, Tables
@@ -140,14 +141,11 @@ class Derived:
     def frequency_hz(self) -> float:
         return self.flowgraph.radio.frequency_hz or _DEFAULT_FREQUENCY_HZ
 
-    def link(self, sender: str, listener: str) -> tuple[float, float | None]:
-        """Path gain in dB and any fixed delay in samples. Later entries win."""
-        gain_db, delay = 0.0, None
-        for link in self.flowgraph.channel.links:
-            if selects(link.sender, sender) and selects(link.listener, listener):
-                gain_db = gain_db if link.gain_db is None else link.gain_db
-                delay = delay if link.delay_samples is None else link.delay_samples
-        return gain_db, delay
+    @cached_property
+    def links(self) -> dict[tuple[str, str], LinkSpec]:
+        """By sender and listener."""
+        flowgraph = self.flowgraph
+        return resolve_links(flowgraph.channel, self.topology, flowgraph.radio.sample_rate_hz)
 
     @property
     def symbol_rate_hz(self) -> float:
@@ -233,7 +231,7 @@ class Derived:
             relays = topology.groups[next_group] if next_group else ()
             heard = {
                 listener: noise
-                + sum(p * 10 ** (self.link(name, listener)[0] / 10) for name, p in sending.items())
+                + sum(p * 10 ** (self.links[n, listener].gain_db / 10) for n, p in sending.items())
                 for listener in (*relays, *topology.groups[DESTINATION])
             }
             sending = {name: 1.0 if gain == "auto" else heard[name] * gain**2 for name in relays}

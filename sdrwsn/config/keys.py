@@ -73,6 +73,8 @@ def _describe(kind: inspect.Type) -> str:
             return f"a whole number from {low}"
         case inspect.IntType(ge=low, le=high):
             return f"a whole number from {low} to {high}"
+        case inspect.FloatType(ge=low, le=None):
+            return f"a number from {low:g} up"
         case inspect.FloatType(ge=low, le=high):
             return f"a number from {low:g} to {high:g}"
         case inspect.LiteralType(values=values):

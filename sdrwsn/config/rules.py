@@ -5,8 +5,10 @@ from typing import get_type_hints
 
 from sdrwsn._errors import InputError
 from sdrwsn._text import suggestion
+from sdrwsn.channel.multipath import FLAT
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.keys import check_value, shown
+from sdrwsn.config.multipath_rules import multipath_problems
 from sdrwsn.config.parts import BLOCK, BUILTIN_NAMES, BUILTIN_OPTIONS, RELAY
 from sdrwsn.config.schema import Network, ReceiverKeys
 from sdrwsn.config.topology import selects
@@ -202,6 +204,7 @@ def _channel(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
             f"channel.max_delay_samples and delay_samples may be at most {limit:g} with "
             f"{layout.num_hops} hop(s), not {delay:g}"
         )
+    yield from multipath_problems(flowgraph, derived)
     if derived.amplitude < _LEAST_AMPLITUDE:
         yield 'network.relay_gain makes the signal grow past any radio\'s range; try "auto"'
     if channel.fading != "trace":
@@ -246,7 +249,7 @@ def has_exact_truth(derived: Derived) -> bool:
         shared
         and centred
         and not delayed
-        and channel.multipath_db is None
+        and all(link.profile == FLAT for link in derived.links.values())
         and not derived.phase_wander
         and not derived.parts.alters_air
     )

@@ -8,6 +8,12 @@ Auto = Literal["auto"]
 PartName = Any
 """A built-in name, a class's name, or from Python a class or an instance. `rules` checks it."""
 Blocks = Annotated[tuple[dict[str, Any], ...], Meta(max_length=64)]
+# Each tap is a fading of its own to draw. The longest of 3GPP's delay lines has 24.
+_MAX_TAPS = 32
+Decibels = Annotated[float, Meta(ge=-100, le=100)]
+Delays = Annotated[tuple[Annotated[float, Meta(ge=0)], ...], Meta(max_length=_MAX_TAPS)]
+Powers = Annotated[tuple[Decibels, ...], Meta(max_length=_MAX_TAPS)]
+ProfileName = Literal["none", "epa", "eva", "etu"]
 
 
 class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -43,6 +49,10 @@ class Link(Table, frozen=True, rename={"sender": "from", "listener": "to"}):
     listener: str
     gain_db: Annotated[float, Meta(ge=-200, le=60)] | None = None
     delay_samples: Annotated[float, Meta(ge=0, le=16)] | None = None
+    delays_s: Delays | None = None
+    powers_db: Powers | None = None
+    profile: ProfileName | None = None
+    rician_k_db: Decibels | None = None
 
 
 class Channel(Table, frozen=True):
@@ -52,6 +62,10 @@ class Channel(Table, frozen=True):
     source_cfo: Annotated[float, Meta(ge=0, le=0.1)] = 0.0
     max_delay_samples: Annotated[float, Meta(ge=0, le=16)] = 0.0
     multipath_db: Annotated[float, Meta(ge=-100, le=0)] | None = None
+    delays_s: Delays | None = None
+    powers_db: Powers | None = None
+    profile: ProfileName | None = None
+    rician_k_db: Decibels | None = None
     trace: str | None = None
     trace_rate_hz: Annotated[float, Meta(ge=1e-6, le=1e6)] | None = None
     trace_from: str = "source"

@@ -5,13 +5,12 @@ from collections import Counter
 
 import numpy as np
 
-from sdrwsn._types import Array
-from sdrwsn.channel.kernels import superpose
+from sdrwsn.channel.kernels import add_convolved, superpose
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.topology import DESTINATION
+from sdrwsn.emulator.fan import Fan
 from sdrwsn.emulator.transceivers import EmulatedRadio, SampleLoss
-from sdrwsn.emulator.world import ECHO_DELAY_SAMPLES, Fan, World
-from sdrwsn.phy.polyphase import interpolator
+from sdrwsn.emulator.world import World
 from sdrwsn.stream.chunk import Chunk, Port
 
 _BURST = Port.iq()
@@ -94,7 +93,8 @@ class Air:
             return
         cycle = (sent.time + len(sent) // 2) // self._cycle_samples
         for group, fan in self._world.fans[node].items():
-            self._spread(sent, cycle, fan, self._media[group])
+            spread = _spread_flat if fan.is_flat else _spread_dispersive
+            spread(sent, cycle, fan, self._media[group])
 
     def advance(self, time: int) -> dict[str, list[Chunk]]:
         """Move on to true `time`, and give what each node has received meanwhile."""
@@ -111,25 +111,6 @@ class Air:
         for group, medium in self._media.items():
             medium.release(oldest[group] - _HISTORY_SAMPLES)
         return received
-
-    def _spread(self, sent: Chunk, cycle: int, fan: Fan, medium: _Medium) -> None:
-        dispersive = fan.is_dispersive
-        length = len(sent) + (math.ceil(fan.delays.max() + ECHO_DELAY_SAMPLES) if dispersive else 0)
-        num_pieces = max(1, math.ceil(length / fan.fading.knot_samples))
-        gains = fan.gains(sent.time + length / num_pieces * np.arange(num_pieces + 1), cycle)
-        gains = gains.astype(np.complex64)
-        medium.reserve(sent.time + length)
-        first = sent.time - medium.start
-        if not dispersive:
-            superpose(medium.samples, first, sent.data, gains)
-            return
-        for row, (delay, echo) in enumerate(zip(fan.delays, fan.echoes, strict=True)):
-            arrived = _delayed(sent.data, delay, length)
-            if echo:
-                arrived += np.complex64(echo) * _delayed(
-                    sent.data, delay + ECHO_DELAY_SAMPLES, length
-                )
-            superpose(medium.samples[row : row + 1], first, arrived, gains[:, [row]].copy())
 
     def _receive(self, node: str) -> list[Chunk]:
         antennas, first = self._antennas[node], self._delivered[node]
@@ -148,5 +129,20 @@ class Air:
         return list(self._losses[node].apply(Chunk(samples, first)))
 
 
-def _delayed(samples: Array, delay: float, length: int) -> Array:
-    return interpolator().resample(samples[:, None], -delay, length, 1.0)[:, 0]
+def _spread_flat(sent: Chunk, cycle: int, fan: Fan, medium: _Medium) -> None:
+    num_pieces = max(1, math.ceil(len(sent) / fan.knot_samples))
+    gains = fan.gains(sent.time + len(sent) / num_pieces * np.arange(num_pieces + 1), cycle)
+    medium.reserve(sent.end)
+    superpose(medium.samples, sent.time - medium.start, sent.data, gains.astype(np.complex64))
+
+
+def _spread_dispersive(sent: Chunk, cycle: int, fan: Fan, medium: _Medium) -> None:
+    """A burst that is only just on time loses the part of its precursor that is already past."""
+    start, end = fan.extent[0], len(sent) + fan.extent[1]
+    num_pieces = max(1, math.ceil((end - start) / fan.knot_samples))
+    knots = np.linspace(start, end, num_pieces + 1)
+    responses = np.ascontiguousarray(fan.impulse_responses(sent.time + knots, cycle), np.complex64)
+    medium.reserve(sent.time + end)
+    first_lag = int(fan.lags[0])
+    first = sent.time + first_lag - medium.start
+    add_convolved(medium.samples, first, sent.data, responses, knots - first_lag)

@@ -21,6 +21,7 @@ _LISTENER_BACKLOG_STEPS = 2
 # A step travels as one message, and `Job.endpoint` allows for this many samples in one.
 _MAX_STEP_SAMPLES = 65_536
 # A radio on its own clock hears the air late by its resampler's reach, which comes off its lead.
+# So does the precursor of a fractional delay, which reaches as far ahead of a burst.
 _FILTER_MARGIN_SAMPLES = 64
 # A peer that floods the emulator can take 32 MiB of its memory, and not all of it.
 _MAX_WAITING_SAMPLES = 2**22

@@ -1,7 +1,8 @@
 """The emulated world that a flowgraph and a seed describe: its links and its oscillators."""
 
+import cmath
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,37 +10,28 @@ import numpy as np
 
 from sdrwsn._draws import draw_uniform
 from sdrwsn._types import Array
-from sdrwsn.channel.fading import BlockFading, ClarkeFading, Fading, NoFading, TraceFading
+from sdrwsn.channel.fading import (
+    BlockFading,
+    ClarkeFading,
+    Fading,
+    NoFading,
+    RicianFading,
+    TraceFading,
+)
+from sdrwsn.channel.multipath import FLAT
 from sdrwsn.channel.oscillator import Oscillator
 from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.links import LinkSpec, longest_paths
 from sdrwsn.config.topology import DESTINATION, Transmitter
+from sdrwsn.emulator.fan import Fan, Tap
 from sdrwsn.emulator.trace import load_trace
 
-ECHO_DELAY_SAMPLES = 1.0
 # Separate destination radios must start within half a cycle, to agree on which frame is which.
 _DESTINATION_STAGGER_CYCLES = 0.4
 
 
-@dataclass(frozen=True)
-class Fan:
-    """The links from one transmitter to one group. Arrays have an entry per listener."""
-
-    fading: Fading
-    path_gains: Array
-    delays: Array
-    echoes: Array
-    """The gain of a second path, against the first."""
-
-    @cached_property
-    def is_dispersive(self) -> bool:
-        return bool(self.delays.any() or self.echoes.any())
-
-    def gains(self, times: Array, cycle: int) -> Array:
-        return self.fading.gains(times, cycle) * self.path_gains
-
-
 class Links(NamedTuple):
-    """The links that one frame crosses, hop by hop, each of shape (times, listeners, senders)."""
+    """The links that one frame crosses, hop by hop, each of shape (..., listeners, senders)."""
 
     to_destination: list[Array]
     to_relays: list[Array]
@@ -61,16 +53,32 @@ class World:
     @property
     def knot_samples(self) -> float:
         """Every link's gains this far apart may be joined by straight lines."""
-        return min(fan.fading.knot_samples for fans in self.fans.values() for fan in fans.values())
+        return min(fan.knot_samples for fans in self.fans.values() for fan in fans.values())
 
-    def links(self, start: int, offsets: Array) -> Links:
-        """For the frame that the sources send at `start`, at `offsets` into each hop's burst."""
+    @cached_property
+    def longest_paths_samples(self) -> tuple[float, ...]:
+        """For each hop, the delay of the longest path from a source to the destination."""
+        topology = self._derived.topology
+        delays = {
+            (sender, listener): delay
+            for sender, fans in self.fans.items()
+            for group, fan in fans.items()
+            for listener, delay in zip(topology.groups[group], fan.longest_delays, strict=True)
+        }
+        return longest_paths(topology, lambda sender, listener: delays[sender, listener])
+
+    def links(self, start: int, offsets: Array, frequencies: Array | None = None) -> Links:
+        """For the frame that the sources send at `start`, at `offsets` into each hop's burst.
+
+        The first axis is the offsets. Any `frequencies`, in cycles per sample, are a second.
+        """
         groups, links = self._derived.topology.hop_names, Links([], [])
         for hop, senders in enumerate(groups):
             time = start + hop * self._derived.flowgraph.layout.hop_delay_samples
-            links.to_destination.append(self._between(senders, DESTINATION, time, offsets))
+            where = (time, offsets, frequencies)
+            links.to_destination.append(self._between(senders, DESTINATION, *where))
             if hop + 1 < len(groups):
-                links.to_relays.append(self._between(senders, groups[hop + 1], time, offsets))
+                links.to_relays.append(self._between(senders, groups[hop + 1], *where))
         return links
 
     def label(self, purpose: str, name: str) -> str:
@@ -81,50 +89,89 @@ class World:
         shares = not self._derived.flowgraph.network.separate_destinations
         return DESTINATION if shares and name in self._derived.topology.antennas else name
 
-    def _between(self, senders: str, listeners: str, time: int, offsets: Array) -> Array:
+    def _between(
+        self, senders: str, listeners: str, time: int, offsets: Array, frequencies: Array | None
+    ) -> Array:
         """A radio that is switched off has links of zero."""
         groups, radios = self._derived.topology.groups, self._derived.radios
         cycle, times = time // self._derived.flowgraph.layout.cycle_samples, time + offsets
-        gains = np.zeros((len(times), len(groups[listeners]), len(groups[senders])), complex)
+        parts = (len(times),) if frequencies is None else (len(times), len(frequencies))
+        gains = np.zeros((*parts, len(groups[listeners]), len(groups[senders])), complex)
         for column, name in enumerate(groups[senders]):
-            if cycle not in range(*radios[name].off_cycles):
-                gains[..., column] = self.fans[name][listeners].gains(times, cycle)
+            if cycle in range(*radios[name].off_cycles):
+                continue
+            fan = self.fans[name][listeners]
+            if frequencies is None:
+                gains[..., column] = fan.gains(times, cycle)
+            else:
+                gains[..., column] = fan.frequency_responses(times, cycle, frequencies)
         for row, name in enumerate(groups[listeners]):
             if cycle in range(*radios[name].off_cycles):
-                gains[:, row] = 0
+                gains[..., row, :] = 0
         return gains
 
     def _fan(self, sender: Transmitter, group: str) -> Fan:
-        channel = self._derived.flowgraph.channel
-        listeners = self._derived.topology.groups[group]
-        name = f"{sender.name}>{group}"
-        links = [self._derived.link(sender.name, listener) for listener in listeners]
-        spread, echo_turns = draw_uniform(self.label("paths", name), 2, len(listeners))
-        delays = [
-            channel.max_delay_samples * share if delay is None else delay
-            for (_, delay), share in zip(links, spread, strict=True)
+        name, listeners = f"{sender.name}>{group}", self._derived.topology.groups[group]
+        links = [self._derived.links[sender.name, listener] for listener in listeners]
+        common = self._common_fading(sender, group, name, len(links))
+        num_taps = max(len(link.profile.powers) for link in links)
+        draws = draw_uniform(self.label("paths", name), num_taps, len(links))
+        taps = [
+            self._taps(link, drawn, fade_as_one=common is not None or link.fades_as_one)
+            for link, drawn in zip(links, draws.T, strict=True)
         ]
-        echo = 0.0 if channel.multipath_db is None else 10 ** (channel.multipath_db / 20)
+        num_fadings = 1 + max(tap.fading for link in taps for tap in link)
         return Fan(
-            self._fading(sender, group, self.label("fading", name), len(listeners)),
-            np.array([10 ** (gain_db / 20) for gain_db, _ in links]) / math.hypot(1, echo),
-            np.array(delays),
-            echo * np.exp(2j * np.pi * echo_turns),
+            [common] if common else self._tap_fadings(name, links, num_fadings),
+            np.array([10 ** (link.gain_db / 20) for link in links]),
+            taps,
+            # Release 0.1.0 trimmed its delays and echoes, and a seed must give what it gave there.
+            trimmed=all(link.profile == FLAT or link.fades_as_one for link in links),
         )
 
-    def _fading(self, sender: Transmitter, group: str, label: str, count: int) -> Fading:
+    def _taps(self, link: LinkSpec, drawn: Array, *, fade_as_one: bool) -> list[Tap]:
+        """`drawn` gives the link's delay, and then the fixed phase of each tap after the first."""
+        flowgraph, taps = self._derived.flowgraph, []
+        delay = link.delay_samples
+        if delay is None:
+            delay = flowgraph.channel.max_delay_samples * float(drawn[0])
+        for index, (delay_s, power) in enumerate(zip(*link.profile, strict=True)):
+            weight = cmath.rect(math.sqrt(power), 2 * math.pi * drawn[index] if index else 0)
+            late = delay + delay_s * flowgraph.radio.sample_rate_hz
+            taps.append(Tap(late, weight, 0 if fade_as_one else index))
+        return taps
+
+    def _common_fading(
+        self, sender: Transmitter, group: str, name: str, count: int
+    ) -> Fading | None:
+        """The gain that all of a link's taps follow, where they do not fade by chance."""
         flowgraph = self._derived.flowgraph
         channel = flowgraph.channel
         if channel.fading == "none":
-            return NoFading(label, count)
-        if channel.fading == "clarke":
-            return ClarkeFading(label, count, channel.doppler / flowgraph.frame.samples_per_symbol)
+            return NoFading(self.label("fading", name), count)
         link = (self._derived.topology.hop_names[sender.hop], group)
         if self._trace is not None and link == (channel.trace_from, channel.trace_to):
             rate_hz = channel.trace_rate_hz
             samples_per_row = rate_hz and flowgraph.radio.sample_rate_hz / rate_hz
             return TraceFading(self._trace[:, :count, sender.position], samples_per_row)
-        return BlockFading(label, count)
+        return None
+
+    def _tap_fadings(self, name: str, links: Sequence[LinkSpec], num_taps: int) -> list[Fading]:
+        flowgraph = self._derived.flowgraph
+        doppler = flowgraph.channel.doppler / flowgraph.frame.samples_per_symbol
+        purposes = ["fading", *(f"fading-tap-{index}" for index in range(1, num_taps))]
+        fadings: list[Fading] = [
+            ClarkeFading(label, len(links), doppler)
+            if flowgraph.channel.fading == "clarke"
+            else BlockFading(label, len(links))
+            for label in (self.label(purpose, name) for purpose in purposes)
+        ]
+        k_factors = np.array(
+            [0 if link.rician_k_db is None else 10 ** (link.rician_k_db / 10) for link in links]
+        )
+        if k_factors.any():
+            fadings[0] = RicianFading(self.label("line-of-sight", name), fadings[0], k_factors)
+        return fadings
 
     def _oscillator(self, name: str) -> Oscillator:
         flowgraph, spec = self._derived.flowgraph, self._derived.radios[name]

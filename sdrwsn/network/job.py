@@ -20,6 +20,8 @@ MONITOR = "monitor"
 
 _LEAST_MESSAGE_BYTES = 2 * 2**20
 _BYTES_PER_SAMPLE = 8
+# Links are compared whole, and a peer of release 0.1.0 has these keys in each and no others.
+_FIRST_LINK_KEYS = ("from", "to", "gain_db", "delay_samples")
 
 
 class Job(msgspec.Struct, frozen=True, kw_only=True):
@@ -54,6 +56,10 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
         document = derived.flowgraph.to_dict()
         del document["channel"]["trace"]
         del document["network"]["relay"], document["network"]["relay_options"]
+        document["channel"]["links"] = [
+            {key: item for key, item in link.items() if key in _FIRST_LINK_KEYS or item is not None}
+            for link in document["channel"]["links"]
+        ]
         terms = {
             f"{table}.{key}": value
             for table in ("network", "frame", "channel")

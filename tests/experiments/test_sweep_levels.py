@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import qpsk_ber, random_qpsk
 
 import sdrwsn
@@ -87,6 +88,16 @@ def test_what_the_true_channel_leaves_is_noise_of_the_true_covariance(settings):
     assert np.abs(white.T @ white.conj() / count - np.eye(9)).max() < 5 / count**0.5
 
 
+def test_the_symbol_level_has_the_error_rate_of_a_rician_link():
+    settings = {"channel.fading": "block", "channel.rician_k_db": 6, "channel.snr_db": 4}
+    settings |= {"receiver.estimator": "perfect", "frame.symbols": 200}
+    found = point("direct", settings, frames=1500)
+    k_factor = 10**0.6
+    rice = stats.rice(np.sqrt(2 * k_factor), scale=np.sqrt(1 / (2 * k_factor + 2)))
+    expected = rice.expect(lambda gain: qpsk_ber(4 + 20 * np.log10(gain)))
+    assert found.ber == pytest.approx(expected, rel=0.06)
+
+
 def test_estimators_share_their_draws_and_stop_together():
     flowgraph = sdrwsn.load_flowgraph("direct", {"channel.snr_db": 2, "frame.symbols": 300})
     options = {"level": "symbol", "workers": 1, "batch_frames": 2, "precision": 0.2}
@@ -106,6 +117,11 @@ def test_estimators_share_their_draws_and_stop_together():
         ({"channel.fading": "block"}, 40),
         ({"channel.fading": "clarke", "channel.doppler": 1e-7}, 10),
         ({"network.sources": 2, "network.destinations": 4}, 10),
+        (
+            {"network.sources": 2, "network.destinations": 4}
+            | {"channel.fading": "block", "channel.rician_k_db": 10},
+            10,
+        ),
     ],
 )
 def test_with_no_errors_the_bound_counts_independent_draws(settings, draws):
@@ -129,6 +145,12 @@ def test_frames_never_heard_count_half_their_bits():
         (
             {"channel.links": [[{"from": "source", "to": "destination", "delay_samples": 1}]]},
             "channel.links[0].delay_samples",
+        ),
+        ({"channel.delays_s": [[0], [0, 1e-6]]}, "channel.delays_s"),
+        ({"channel.profile": ["none", "epa"]}, "channel.profile"),
+        (
+            {"channel.links": [[{"from": "source", "to": "destination", "profile": "etu"}]]},
+            "channel.links[0].profile",
         ),
         ({"radio.tx_level_dbfs": [-3]}, "radio.tx_level_dbfs"),
         ({"nodes.relay-1-2.linewidth_hz": [0, 5]}, "nodes.relay-1-2.linewidth_hz"),

@@ -46,6 +46,17 @@ def test_three_hop_on_virtual_radios_equals_the_emulator_and_replays(tmp_path):
 
 
 @pytest.mark.usefixtures("virtual_radio")
+def test_multipath_on_virtual_radios_equals_the_emulator():
+    settings = {"channel.profile": "etu", "channel.snr_db": 4}
+    direct = run("two-hop", settings, frames=20)
+    through_soapy = run(
+        "two-hop", settings | ALLOWED | {"radio.device": "driver=sdrwsn"}, frames=20
+    )
+    assert through_soapy.bit_errors == direct.bit_errors > 0
+    assert not any(node.late_bursts for node in through_soapy.nodes)
+
+
+@pytest.mark.usefixtures("virtual_radio")
 @pytest.mark.parametrize(
     ("source", "relay", "destination", "frames"),
     [

@@ -20,9 +20,11 @@ from typer.testing import CliRunner
 
 import sdrwsn
 from sdrwsn import Chunk, InputError
+from sdrwsn.capture.format import RunFacts
 from sdrwsn.cli.app import app
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.emulator.server import Emulator
+from sdrwsn.network.job import Job
 from sdrwsn.network.standalone import start_recording
 from sdrwsn.radio.emulated import EmulatorRadio
 from sdrwsn.report.live import LivePage
@@ -193,6 +195,31 @@ def test_a_peer_that_differs_is_refused_by_name(caplog, monkeypatch, name, terms
             knock(hub, spoke)
         spoke.close(drain=False)
     assert f"hub refused {name}" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("common", "own", "differing"),
+    [
+        ({}, {}, None),
+        ({"channel.profile": "epa"}, {}, "channel.profile"),
+        ({}, {"rician_k_db": 0}, "channel.links"),
+    ],
+)
+def test_a_peer_that_knows_nothing_of_taps_joins_while_none_are_set(common, own, differing):
+    link = {"from": "source", "to": "destination", "gain_db": -3.0, "delay_samples": None}
+    flowgraph = sdrwsn.load_flowgraph({}, common | {"channel.links": [link | own]})
+    job = Job(run=RunFacts(True, 0, 1), epoch_s=0, addresses={"hub": ANY_PORT})
+    ours = job.endpoint(Derived(flowgraph), "hub")
+    tap_keys = {f"channel.{key}" for key in ("delays_s", "powers_db", "profile", "rician_k_db")}
+    theirs = {key: value for key, value in ours.terms.items() if key not in tap_keys}
+    with closing(Hub(ours, ["relay"], np.ones(1))) as hub:
+        spoke = Spoke(Endpoint("hub", hub.address, theirs | {"channel.links": [link]}), "relay")
+        if differing:
+            with pytest.raises(InputError, match=f"the flowgraphs differ: {differing} is"):
+                knock(hub, spoke)
+        else:
+            assert knock(hub, spoke)[1].chunk.data.tolist() == [1]
+        spoke.close(drain=False)
 
 
 def test_a_second_peer_of_one_name_is_refused_and_the_first_kept():

@@ -7,6 +7,8 @@ import pytest
 from support import complex_normal, public_data, qpsk_ber, run
 
 import sdrwsn
+from sdrwsn.emulator.air import Air
+from sdrwsn.phy.polyphase import interpolator
 
 
 def known_channel_ber(snr_db, num_draws):
@@ -58,6 +60,7 @@ def test_a_direct_link_meets_the_closed_form(snr_db):
         {"channel.fading": "clarke", "channel.doppler": 2e-4, "channel.source_cfo": 0.01},
         {"network.relay_gain": 0.5, "nodes.relay-1-1.off_cycles": [0, 12]},
         {"network.relay_gain": "auto", "network.relay_delay_cycles": 1},
+        {"channel.rician_k_db": 6},
     ],
 )
 def test_the_truth_describes_what_is_on_the_air(settings):
@@ -84,6 +87,27 @@ def test_networks_of_other_shapes_deliver(network):
 def test_relays_alone_carry_frames_when_the_direct_link_is_gone():
     cut = [{"from": "source", "to": "destination", "gain_db": -200}]
     assert run("two-hop", {"channel.links": cut, "channel.snr_db": 30}, frames=10).frames_ok == 20
+
+
+@pytest.mark.parametrize("sync", ["shared", "beacon"])
+def test_bursts_and_their_precursors_reach_the_air_before_it_is_heard(monkeypatch, sync):
+    margins, transmit = [], Air.transmit
+
+    def noting(air, node, burst):
+        margins.append(air._radios[node].oscillator.to_true(burst.time) - air.time)
+        transmit(air, node, burst)
+
+    monkeypatch.setattr(Air, "transmit", noting)
+    settings = {"channel.profile": "epa", "network.relay_delay_cycles": 1, "network.sync": sync}
+    assert run("two-hop", settings, frames=40).frames_ok > 0
+    assert min(margins) >= interpolator().reach
+
+
+def test_threads_and_processes_agree_on_multipath():
+    settings = {"channel.profile": "eva", "network.relay_delay_cycles": 1}
+    threads, processes = (run("two-hop", settings, frames=10, processes=p) for p in (False, True))
+    assert threads.to_dict() | {"wall_seconds": 0} == processes.to_dict() | {"wall_seconds": 0}
+    assert not any(node.late_bursts for node in threads.nodes)
 
 
 def test_threads_and_processes_agree_and_the_seed_matters():

@@ -108,8 +108,7 @@ def frames_lost_together(derived: Derived, batch_frames: int) -> int:
     flowgraph, channel = derived.flowgraph, derived.flowgraph.channel
     # Clocks and offsets are drawn once a batch, and so are the phases with which unfaded paths add.
     may_never_lock = flowgraph.network.sync != "shared" or derived.max_cfo < derived.needed_cfo
-    fixed_phases = channel.fading == "none" and max(flowgraph.layout.transmitters) > 1
-    if may_never_lock or fixed_phases:
+    if may_never_lock or _unfaded_paths_add(derived):
         return batch_frames
     if channel.fading != "clarke":
         return 1
@@ -118,6 +117,15 @@ def frames_lost_together(derived: Derived, batch_frames: int) -> int:
     if doppler_per_frame * batch_frames <= _COHERENCE_DOPPLER_CYCLES:
         return batch_frames
     return math.ceil(_COHERENCE_DOPPLER_CYCLES / doppler_per_frame)
+
+
+def _unfaded_paths_add(derived: Derived) -> bool:
+    fading, links = derived.flowgraph.channel.fading, derived.links.values()
+    unfaded = fading == "none" or any(link.rician_k_db is not None for link in links)
+    if unfaded and max(derived.flowgraph.layout.transmitters) > 1:
+        return True
+    several_taps = any(len(link.profile.powers) > 1 and not link.fades_as_one for link in links)
+    return several_taps and fading in ("none", "trace")
 
 
 def _check_emulated(derived: Derived) -> None:

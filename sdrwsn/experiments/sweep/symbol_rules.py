@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from dataclasses import asdict
 
 from sdrwsn._errors import InputError
+from sdrwsn.channel.multipath import FLAT
 from sdrwsn.config.flowgraph import Derived, Flowgraph
+from sdrwsn.config.links import link_tables, profile_in, profile_key
 from sdrwsn.config.radio_spec import RadioSpec
 from sdrwsn.config.schema import NodeRadio, Tables
 from sdrwsn.experiments.sweep.grid import Grid
@@ -13,7 +15,8 @@ _HONOURED = {
     "network": {"sources", "relays", "destinations", "relay_gain", "relay_delay_cycles"}
     | {"separate_destinations"},
     "frame": {"symbols", "training", "preamble", "samples_per_symbol", "code"},
-    "channel": {"snr_db", "fading", "doppler", "source_cfo", "links"}
+    "channel": {"snr_db", "fading", "doppler", "source_cfo", "rician_k_db", "links"}
+    | {"delays_s", "powers_db", "profile"}  # While they leave the links flat.
     | {"trace", "trace_rate_hz", "trace_from", "trace_to"},
     "radio": {"sample_rate_hz", "off_cycles"},
 }
@@ -54,6 +57,9 @@ def _refused_keys(flowgraph: Flowgraph) -> Iterator[str]:
     for index, link in enumerate(flowgraph.channel.links):
         if link.delay_samples:
             yield f"channel.links[{index}].delay_samples"
+    for table, keys in link_tables(flowgraph.channel):
+        if profile_in(keys) not in (None, FLAT):
+            yield f"{table}.{profile_key(keys)}"
 
 
 def _refused_impairments(derived: Derived) -> Iterator[str]:
