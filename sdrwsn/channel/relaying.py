@@ -46,28 +46,45 @@ class Mixture(NamedTuple):
 def transmissions(
     num_sources: int,
     to_relays: Sequence[Array],
-    gain: float | Literal["auto"] = 1.0,
+    gain: float | Literal["auto"] | list[Array] = 1.0,
     *,
     noise_variance: float = 0.0,
     samples_per_symbol: int = 1,
+    spectrum: Array | float = 1.0,
 ) -> list[Mixture]:
-    """x_0, x_1, ..., given F_1, F_2, .... Only the "auto" gain needs the last two arguments."""
+    """x_0, x_1, ..., given F_1, F_2, .... `gain` may be each group's, as `relay_gains` gives them.
+
+    Only the "auto" gain needs the last three arguments. Where the parts are frequencies, they must
+    cover the sampled band evenly. The noise is white there, and the sources' power is spread as
+    `spectrum`, which has a mean of 1 and broadcasts against H.
+    """
     num_relays, first_relay = sum(links.shape[-2] for links in to_relays), 0
     sent = [Mixture(np.eye(num_sources), np.zeros((num_sources, num_relays)))]
-    for links in to_relays:
+    for group, links in enumerate(to_relays):
         group_size = links.shape[-2]
         signal, noise = sent[-1].through(links)
         noise += np.eye(group_size, num_relays, first_relay)
         first_relay += group_size
+        gains: Array | float
         if gain == "auto":
             noise_power = noise_variance * _mean_power(noise)
             gains = automatic_gain(
-                _mean_power(signal) + noise_power, noise_power, samples_per_symbol
+                _mean_power(signal, spectrum) + noise_power, noise_power, samples_per_symbol
             )
-            sent.append(Mixture(gains * signal, gains * noise))
         else:
-            sent.append(Mixture(gain * signal, gain * noise))
+            gains = gain[group] if isinstance(gain, list) else gain
+        sent.append(Mixture(gains * signal, gains * noise))
     return sent
+
+
+def relay_gains(sent: Sequence[Mixture]) -> list[Array]:
+    """Each group's gains in `sent`, of shape (relays, 1): the weights of the relays' own noise."""
+    gains, first_relay = [], 0
+    for _, noise in sent[1:]:
+        one_part = noise.reshape(-1, *noise.shape[-2:])[0]
+        gains.append(one_part.diagonal(first_relay).real[:, None])
+        first_relay += len(one_part)
+    return gains
 
 
 def stack(mixtures: Sequence[Mixture]) -> Mixture:
@@ -84,7 +101,7 @@ def automatic_gain(power: Array, noise_power: Array | float, samples_per_symbol:
     return 1 / np.sqrt(power + (samples_per_symbol - 1) * noise_power)
 
 
-def _mean_power(weights: Array) -> Array:
+def _mean_power(weights: Array, spectrum: Array | float = 1.0) -> Array:
     """(signals, 1). A relay keeps one gain for a whole burst, so the parts are averaged."""
-    powers = np.sum(abs(weights) ** 2, axis=-1)
+    powers = np.sum(spectrum * abs(weights) ** 2, axis=-1)
     return powers.reshape(-1, powers.shape[-1]).mean(axis=0)[:, None]

@@ -1,16 +1,28 @@
 """The true end-to-end channel, for scoring and for the estimator named `perfect` alone."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from sdrwsn.channel.relaying import stack, transmissions
+from sdrwsn._types import Array
+from sdrwsn.channel.multipath import frequency_response
+from sdrwsn.channel.relaying import Mixture, relay_gains, stack, transmissions
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.detection.spec import ChannelState
-from sdrwsn.emulator.world import World
+from sdrwsn.emulator.world import Links, World
 
 # The truth is held still over each part. In Clarke fading that leaves a link an error of -56 dB.
 _PARTS_PER_KNOT = 8
+
+
+class Response(NamedTuple):
+    """The propagation during a frame's data, over the same parts as `ChannelState`."""
+
+    channel: Array
+    """(parts, frequencies, branches, sources)."""
+    noise_covariance: Array
+    """(parts, frequencies, branches, branches). Its mean over the band is that of one sample."""
 
 
 class Truth:
@@ -28,24 +40,67 @@ class Truth:
         self._part_times = np.array(
             [p.mean() for p in np.array_split(self._symbol_times, num_parts)]
         )
+        sources = derived.topology.groups["source"]
+        self._carrier_offsets = [self._world.oscillators[name].carrier_offset for name in sources]
+
+    @property
+    def delay_spread_samples(self) -> tuple[float, ...]:
+        """For each hop's slot, how late its longest path is, all the way from the sources."""
+        return self._world.longest_paths_samples
 
     def __call__(self, frame_time: float) -> ChannelState:
-        layout, derived = self._layout, self._derived
-        cycle = round((frame_time - layout.burst_start(0, 0)) / layout.cycle_samples)
-        start = layout.burst_start(cycle, 0)
+        start = self._start(frame_time)
         links = self._world.links(start, self._part_times)
-        sent = transmissions(
-            layout.num_sources,
-            links.to_relays,
-            derived.flowgraph.network.relay_gain,
-            noise_variance=derived.noise_variance,
-            samples_per_symbol=layout.pulse.samples_per_symbol,
-        )
-        heard = stack([x.through(g) for x, g in zip(sent, links.to_destination, strict=True)])
-        sources = derived.topology.groups["source"]
-        offsets = [self._world.oscillators[name].carrier_offset for name in sources]
         return ChannelState(
-            derived.amplitude * heard.from_sources,
-            derived.amplitude**2 * heard.noise_covariance(derived.noise_variance),
-            np.exp(2j * np.pi * (start + self._symbol_times)[:, None] * offsets),
+            *self._at_destination(self._transmissions(links), links),
+            np.exp(2j * np.pi * (start + self._symbol_times)[:, None] * self._carrier_offsets),
         )
+
+    def response(self, frame_time: float, frequencies: Array) -> Response:
+        """At `frequencies` in cycles per sample, without the pulses or the sources' carriers.
+
+        Delays count from each slot's nominal start. A source with a carrier offset meets the
+        response that far above its own frequencies.
+        """
+        start, gain = self._start(frame_time), self._derived.flowgraph.network.relay_gain
+        links = self._world.links(start, self._part_times, np.asarray(frequencies, float))
+        gains = self._automatic_gains(start) if gain == "auto" else gain
+        sent = transmissions(self._layout.num_sources, links.to_relays, gains)
+        return self._at_destination(sent, links)
+
+    def _start(self, frame_time: float) -> int:
+        layout = self._layout
+        cycle = round((frame_time - layout.burst_start(0, 0)) / layout.cycle_samples)
+        return layout.burst_start(cycle, 0)
+
+    def _transmissions(self, links: Links, spectrum: Array | float = 1.0) -> list[Mixture]:
+        return transmissions(
+            self._layout.num_sources,
+            links.to_relays,
+            self._derived.flowgraph.network.relay_gain,
+            noise_variance=self._derived.noise_variance,
+            samples_per_symbol=self._layout.pulse.samples_per_symbol,
+            spectrum=spectrum,
+        )
+
+    def _at_destination(self, sent: list[Mixture], links: Links) -> Response:
+        heard = stack([x.through(g) for x, g in zip(sent, links.to_destination, strict=True)])
+        amplitude, noise_variance = self._derived.amplitude, self._derived.noise_variance
+        return Response(
+            amplitude * heard.from_sources, amplitude**2 * heard.noise_covariance(noise_variance)
+        )
+
+    def _automatic_gains(self, start: int) -> list[Array]:
+        """From the power that each relay measures: over the band, and over all that it forwards."""
+        layout, pulse = self._layout, self._layout.pulse
+        first = layout.symbol_offset(layout.preamble_index)
+        span = layout.symbol_offset(layout.burst_symbols) - first
+        num_times = max(1, math.ceil(span / self._world.knot_samples))
+        times = first + span * (np.arange(num_times) + 0.5) / num_times
+        # The mean power over as many frequencies as pulse and links have lags is exact.
+        widest = max(len(fan.lags) for fans in self._world.fans.values() for fan in fans.values())
+        count = len(pulse.taps) + len(layout.relay_groups) * (widest - 1)
+        band, lags = np.arange(count) / count, np.arange(len(pulse.taps))
+        on_carriers = pulse.taps * np.exp(2j * np.pi * np.outer(self._carrier_offsets, lags))
+        spectrum = abs(frequency_response(on_carriers, lags, band).T[:, None]) ** 2
+        return relay_gains(self._transmissions(self._world.links(start, times, band), spectrum))
