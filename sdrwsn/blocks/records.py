@@ -82,6 +82,7 @@ def slot_port(layout: Layout, antennas_per_radio: int) -> Port:
             ("symbols", np.complex64, (layout.burst_symbols, antennas_per_radio)),
             ("time", float),
             ("cfo", float),
+            ("timing", np.float32, (antennas_per_radio,)),
             ("epoch", np.uint32),
             ("hop", np.uint8),
             ("radio", np.uint8),
@@ -93,7 +94,9 @@ def slot_port(layout: Layout, antennas_per_radio: int) -> Port:
 
 def frame_port(layout: Layout) -> Port:
     shape = (layout.preamble + layout.symbols, layout.num_branches)
-    return Port([("symbols", np.complex64, shape), ("time", float)])
+    return Port(
+        [("symbols", np.complex64, shape), ("time", float), ("timing", np.float32, shape[1:])]
+    )
 
 
 def detection_port(layout: Layout) -> Port:
@@ -103,8 +106,10 @@ def detection_port(layout: Layout) -> Port:
             ("symbols", np.complex64, (sources, count)),
             ("llr", np.float32, (sources, 2 * count)),
             ("channel", np.complex64, (layout.num_branches, sources)),
+            ("taps", np.complex64, (len(layout.lags), layout.num_branches, sources)),
             ("time", float),
             ("cfo", float, (sources,)),
+            ("timing", np.float32, (layout.num_branches,)),
             ("error_norm", np.float32, (count,)),
             ("bound", np.float32, (count,)),
             ("training_error_norm", np.float32, (layout.training,)),

@@ -12,7 +12,7 @@ from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.sync.skews import Skews
 
-_SLOT_FIELDS = ("time", "epoch", "hop", "radio", "heard", "damaged")
+_SLOT_FIELDS = ("time", "timing", "epoch", "hop", "radio", "heard", "damaged")
 
 
 class _OpenFrame:
@@ -20,8 +20,8 @@ class _OpenFrame:
 
     def __init__(self, time: float) -> None:
         self.time = time
-        self.copies: dict[int, Array] = {}
-        """By their first branch."""
+        self.copies: dict[int, tuple[Array, list[float]]] = {}
+        """Symbols and each antenna's timing, by their first branch."""
         self.heard: set[int] = set()
         self.finished_radios: set[int] = set()
         self.radio_times: dict[int, float] = {}
@@ -70,6 +70,7 @@ class SlotStacker(Block):
         self,
         copy: Array,
         start: float,
+        timing: list[float],
         epoch: int,
         hop: int,
         radio: int,
@@ -87,7 +88,7 @@ class SlotStacker(Block):
         if time > self._closed_time + layout.cycle_samples / 2:
             frame, branch = self._frame_at(time), hop * layout.num_antennas + radio * self._width
             if not damaged and branch not in frame.heard:
-                frame.copies[branch] = copy
+                frame.copies[branch] = copy, [time - frame.time + own for own in timing]
                 if heard:
                     frame.heard.add(branch)
                     frame.radio_times.setdefault(radio, time)
@@ -120,8 +121,11 @@ class SlotStacker(Block):
         if frames:
             records = self.output.empty(len(frames))
             records["time"] = [frame.time for frame in frames]
-            for symbols, frame in zip(records["symbols"], frames, strict=True):
+            for symbols, timing, frame in zip(
+                records["symbols"], records["timing"], frames, strict=True
+            ):
                 for branch, copy in frame.copies.items():
-                    symbols[:, branch : branch + self._width] = copy
+                    own = slice(branch, branch + self._width)
+                    symbols[:, own], timing[own] = copy
             self._count += len(frames)
             yield Chunk(records, self._count - len(frames))

@@ -56,9 +56,10 @@ class Synchroniser(FinderBlock):
         found = self._followers[radio].follow(self._buffer, most, self._symbol_step(finder.cfo))
         if found is None:
             return super()._step(finder)
-        symbols, times, hop = found
+        symbols, times, timing, hop = found
         records = np.empty(len(times), self.output.dtype)
         records["symbols"], records["time"], records["cfo"] = symbols, times, finder.cfo
+        records["timing"] = timing
         records["hop"] = (hop + np.arange(len(times))) % self._layout.num_hops
         records["epoch"] = self._buffer.breaks_before(math.floor(times[0]))
         records["radio"], records["heard"], records["damaged"] = radio, True, False
@@ -69,6 +70,7 @@ class Synchroniser(FinderBlock):
             self.output,
             time=slot.time,
             cfo=slot.cfo,
+            timing=slot.first + slot.starts - slot.time,
             epoch=slot.epoch,
             hop=slot.hop,
             radio=radio,

@@ -102,7 +102,11 @@ def read_capture(fields: dict[str, Any], folder: Path, label: str) -> Capture:
             raise InputError(f"{label}: {key} is damaged: {error}") from None
 
     name = field(NAME_KEY, str)
-    stored = from_stored(field(FLOWGRAPH_KEY, dict), name, f"{label}: {FLOWGRAPH_KEY}")
+    document = field(FLOWGRAPH_KEY, dict)
+    if isinstance(receiver := document.get("receiver"), dict):
+        # A capture from before this key has the expected results of one tap.
+        document = document | {"receiver": {"taps": 1} | receiver}
+    stored = from_stored(document, name, f"{label}: {FLOWGRAPH_KEY}")
     paths = {
         "payload.files": [_inside(folder, file, label) for file in stored.payload.files],
         "channel.trace": _inside(folder, stored.channel.trace or "", label) or None,

@@ -7,9 +7,8 @@ from sdrwsn.channel.multipath import STANDARD_PROFILES
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.links import link_tables, longest_paths, profile_in, profile_key
 from sdrwsn.config.schema import Channel, Link
+from sdrwsn.phy.layout import MAX_SPREAD_SYMBOLS
 
-# The longest channel, from source to destination, that the receiver equalises.
-MAX_SPREAD_SYMBOLS = 24
 # A delay this many times the limit is a slip of the unit: milliseconds are the nearest.
 _WRONG_UNIT_FACTOR = 1000
 _SLOWER = "shorten the delays, lower radio.sample_rate_hz or raise frame.samples_per_symbol"

@@ -5,7 +5,6 @@ from typing import get_type_hints
 
 from sdrwsn._errors import InputError
 from sdrwsn._text import suggestion
-from sdrwsn.channel.multipath import FLAT
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.keys import check_value, shown
 from sdrwsn.config.multipath_rules import multipath_problems
@@ -232,24 +231,20 @@ def _receiver(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
             f'{_MAX_ML_SOURCES} sources, not {layout.num_sources}; use "mmse" or lower '
             "network.sources"
         )
+    if flowgraph.receiver.taps != "auto" and flowgraph.receiver.taps > layout.most_taps:
+        yield (
+            f"receiver.taps may be at most {layout.most_taps} here, not {flowgraph.receiver.taps}; "
+            "more need a longer frame.training, or frame.guard"
+        )
     if flowgraph.receiver.estimator == "perfect" and not has_exact_truth(derived):
         yield (
-            'receiver.estimator = "perfect" needs a channel that one matrix describes: '
-            'the emulator, and network.sync = "shared" with no delays, multipath, phase noise, '
-            "tuning offset, or relays and blocks of your own"
+            'receiver.estimator = "perfect" needs a channel that the links alone describe: the '
+            'emulator, and network.sync = "shared" with no phase noise, tuning offset, or relays '
+            "and blocks of your own"
         )
 
 
 def has_exact_truth(derived: Derived) -> bool:
-    channel = derived.flowgraph.channel
-    delayed = channel.max_delay_samples or any(link.delay_samples for link in channel.links)
     shared = derived.flowgraph.network.sync == "shared" and derived.uses_emulator
     centred = not any(spec.tuning_offset_hz for spec in derived.radios.values())
-    return (
-        shared
-        and centred
-        and not delayed
-        and all(link.profile == FLAT for link in derived.links.values())
-        and not derived.phase_wander
-        and not derived.parts.alters_air
-    )
+    return shared and centred and not derived.phase_wander and not derived.parts.alters_air

@@ -84,6 +84,7 @@ class ReceiverKeys(Table, frozen=True):
     step: Annotated[float, Meta(ge=1e-6, le=1)] = 0.02
     forgetting: Annotated[float, Meta(ge=0.5, le=1)] = 0.995
     max_cfo: Annotated[float, Meta(ge=0, le=0.15)] | Auto = "auto"
+    taps: Annotated[int, Meta(ge=1, le=49)] | Auto = "auto"
     start: Literal["fit", "zero"] = "fit"
     estimator_options: dict[str, Any] = {}
     detector_options: dict[str, Any] = {}

@@ -1,29 +1,31 @@
 """The plain receiver's fast path: built-in estimators and detectors, on QPSK, in one kernel."""
 
-from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from sdrwsn._types import Array
 from sdrwsn.detection.estimators import BuiltinEstimator
-from sdrwsn.detection.kernels import frames as kernels, phase_loops, tracking
+from sdrwsn.detection.kernels import decisions, feedback, frames as kernels, phase_loops, tracking
 from sdrwsn.detection.kernels.training import Search, train
+from sdrwsn.detection.multipath.equaliser import Decide
 from sdrwsn.detection.perfect import whiten_by_truth
 from sdrwsn.detection.receivers import FrameReceiver
 from sdrwsn.detection.spec import ChannelState, Detection, ReceiverSpec
 from sdrwsn.estimation.fit import Noise
 from sdrwsn.estimation.kernels import FROZEN, STATE_SIZE
+from sdrwsn.phy.constellation import QPSK
 from sdrwsn.sync.correlator import offset_bank
 
-_DETECTORS = {"mmse": tracking.MMSE, "zf": tracking.ZF, "ml": tracking.ML}
+_DETECTORS = {"mmse": decisions.MMSE, "zf": decisions.ZF, "ml": decisions.ML}
 
 
 class FastReceiver(FrameReceiver):
     batch_frames = 32  # Enough to hide the cost of a call, and few enough to stay in the cache.
 
     def __init__(self, spec: ReceiverSpec, estimator: BuiltinEstimator, detector: str) -> None:
-        super().__init__(spec)
+        super().__init__(spec, estimator, compiled_decisions(detector), QPSK)
         num_branches, count = spec.layout.num_branches, spec.layout.num_sources
         bounds = np.zeros((spec.passes, num_branches + 1, count + 1))
         for done, live, heard in np.ndindex(bounds.shape):
@@ -39,6 +41,8 @@ class FastReceiver(FrameReceiver):
                 [np.inf, *map(spec.least_strength, range(1, num_branches + 1))]
             ),
             past_offsets=self._past_offsets,
+            reach=spec.layout.lags[-1] if spec.looks_for_echoes else 0,
+            least_echoes=_least_echoes(spec),
         )
         self._plan = kernels.Plan(
             search=search,
@@ -51,14 +55,10 @@ class FastReceiver(FrameReceiver):
             wander=spec.wander,
         )
 
-    def detect(self, frames: Array, out: Detection, truths: Sequence[ChannelState] = ()) -> None:
-        frames = np.array(frames, order="C")
-        if not truths:
-            kernels.detect_frames(self._plan, frames, out)
-        for index, truth in enumerate(truths):
-            self._detect_with_truth(frames[index], truth, out.of_frame(index))
+    def _detect_flat(self, frames: Array, out: Detection, first: int) -> int:
+        return kernels.detect_frames(self._plan, frames, out, first)
 
-    def _detect_with_truth(self, frame: Array, truth: ChannelState, out: Detection) -> None:
+    def _detect_with_truth(self, frame: Array, out: Detection, truth: ChannelState) -> None:
         training = train(self._plan.search, frame)
         live, sources = training.live, training.sources
         if not len(sources):
@@ -83,6 +83,18 @@ class FastReceiver(FrameReceiver):
             tracking.track(tracker, self._plan.detector, air, span, out, unused)
         out.heard[sources], out.cfo[sources] = True, training.offsets[: len(sources)]
         out.channel[np.ix_(live, sources)] = truth.final_channel[np.ix_(live, sources)]
+
+
+def compiled_decisions(detector: str) -> Decide:
+    return partial(feedback.decide, _DETECTORS[detector])
+
+
+def _least_echoes(spec: ReceiverSpec) -> Array:
+    limits = np.zeros((spec.layout.num_branches + 1, spec.layout.num_sources + 1))
+    for live in range(1, len(limits)):
+        limits[live, 0] = spec.least_echo(live, len(spec.trial_offsets))
+        limits[live, 1:] = [spec.least_echo(live * heard) for heard in range(1, limits.shape[1])]
+    return limits
 
 
 def _blank_tracker(spec: ReceiverSpec, estimator: BuiltinEstimator) -> tracking.Tracker:

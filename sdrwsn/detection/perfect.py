@@ -17,19 +17,23 @@ class WhitenedTruth(NamedTuple):
     channels: Array
     ends: Array
     loops: PhaseLoops
-    """The sources' carriers, and then one radio's, which stands still."""
 
 
 def whiten_by_truth(data: Array, live: Array, sources: Array, truth: ChannelState) -> WhitenedTruth:
     whiteners = np.linalg.inv(np.linalg.cholesky(truth.noise_covariance[:, live][:, :, live]))
     parts = np.array_split(data[:, live], len(whiteners))
-    first, second = truth.carriers[:2, sources]
     return WhitenedTruth(
         np.concatenate([part @ w.T for part, w in zip(parts, whiteners, strict=True)]),
         whiteners @ truth.channel[:, live][:, :, sources],
         np.cumsum([len(part) for part in parts]),
-        PhaseLoops.turning(np.r_[np.angle(first), 0], np.r_[np.angle(second / first), 0]),
+        true_loops(truth.carriers[:, sources]),
     )
+
+
+def true_loops(carriers: Array) -> PhaseLoops:
+    """For the sources' `carriers`, and then for one radio's, which stands still."""
+    first, second = carriers[:2]
+    return PhaseLoops.turning(np.r_[np.angle(first), 0], np.r_[np.angle(second / first), 0])
 
 
 class Oracle(Frozen):

@@ -2,6 +2,7 @@
 
 Each symbol time gives r = H s + noise. The sources send s, and r has an entry for each branch: one
 hop's copy at one antenna. Relays forward their own noise, so the noise is coloured.
+Where H has several taps, `multipath.receive` takes this one's place.
 """
 
 from typing import NamedTuple
@@ -39,8 +40,9 @@ class Steps(NamedTuple):
 
 class Outcome(NamedTuple):
     steps: Steps
-    channel: Array
-    """The estimate at the last symbol."""
+    taps: Array
+    """The estimate at the last symbol, of shape (lags, branches, sources)."""
+    first_lag: int
     cfo: Array
     training_errors: Array
 
@@ -54,14 +56,14 @@ def receive(
     constellation: Constellation,
 ) -> Outcome:
     """Detect a frame's `data`, of shape (symbols, branches), given what its `training` told."""
-    live, levels, radio_of_branch, sources, offsets, variances, known = training
+    live, levels, radio_of_branch, sources, offsets, variances, known, _ = training
     data = data[:, live] / levels
 
     # The preamble helped to find carriers and noise. The channel comes from the training alone.
     sent, received = known.sent[spec.layout.preamble :], known.received[spec.layout.preamble :]
     channel, covariance = least_squares(sent, received)
     noise, training_errors = known.noise, np.zeros(len(sent))
-    snrs = strengths(channel, noise, radio_of_branch)
+    snrs = strengths(channel, noise, radio_of_branch, len(sources))
 
     for done in range(spec.passes):
         num_residuals = spec.num_residuals(done, len(sources))
@@ -69,9 +71,7 @@ def receive(
         learns = spec.from_zero and done == 0 and make_estimator.adapts
         estimator = make_estimator(guess, from_zero=learns)
         if learns:
-            for n, (s, r) in enumerate(zip(sent, received @ noise.whitener.T, strict=True)):
-                training_errors[n] = norm(r - estimator.channel @ s)
-                estimator.update(s[None], r[None])
+            training_errors = learn(estimator, sent, received @ noise.whitener.T)
 
         loops = PhaseLoops.after_training(
             offsets, variances, snrs, len(known.sent), len(sent), spec.wander
@@ -83,7 +83,16 @@ def receive(
 
     of_sources, of_branches = carriers.ahead(np.array([-1]))
     final = (levels * of_branches).T * (noise.cholesky @ estimator.channel) * of_sources
-    return Outcome(steps, final, loops.rate[: len(sources)] / (2 * np.pi), training_errors)
+    return Outcome(steps, final[None], 0, loops.rate[: len(sources)] / (2 * np.pi), training_errors)
+
+
+def learn(estimator: Estimator, sent: Array, received: Array) -> Array:
+    """Offer known symbols one by one. Returns the norm of each one's error."""
+    errors = np.zeros(len(sent))
+    for n, (s, r) in enumerate(zip(sent, received, strict=True)):
+        errors[n] = norm(r - estimator.channel @ s)
+        estimator.update(s[None], r[None])
+    return errors
 
 
 def track(

@@ -1,7 +1,7 @@
 """What the two receivers share, and the plain one behind that interface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,11 +9,22 @@ from sdrwsn._types import Array
 from sdrwsn.detection import plain
 from sdrwsn.detection.detectors import SymbolDetector
 from sdrwsn.detection.estimators import EstimatorMaker
+from sdrwsn.detection.multipath import equaliser, receive as multipath
+from sdrwsn.detection.multipath.equaliser import Decide
+from sdrwsn.detection.multipath.lags import is_dispersive
+from sdrwsn.detection.multipath.perfect import receive_with_truth
 from sdrwsn.detection.perfect import Oracle, whiten_by_truth
-from sdrwsn.detection.spec import ChannelState, Detection, ReceiverSpec
+from sdrwsn.detection.spec import (
+    ChannelState,
+    Detection,
+    DispersiveState,
+    ReceiverSpec,
+    TruthSource,
+)
 from sdrwsn.detection.training import Training, train
 from sdrwsn.estimation.fit import Noise
 from sdrwsn.phy.constellation import Constellation
+from sdrwsn.stream.tasks import check_stop
 from sdrwsn.sync.carriers import remember
 
 # An estimate that is running away still gives records whose squares fit single precision.
@@ -21,23 +32,87 @@ _LARGEST = 1e15
 
 
 class FrameReceiver(ABC):
-    """Detects frames of shape (preamble + training + data, branches), in order."""
+    """Detects frames of shape (preamble + training + data, branches), in order.
+
+    The two kinds differ in how they detect frames of one tap. Those of several go the same way.
+    """
 
     batch_frames: int
     """How many to give `detect` at once."""
 
-    def __init__(self, spec: ReceiverSpec) -> None:
+    def __init__(
+        self,
+        spec: ReceiverSpec,
+        make_estimator: EstimatorMaker,
+        decide: Decide,
+        constellation: Constellation,
+    ) -> None:
         self.spec, self._past_offsets = spec, spec.no_past_offsets()
+        self._make_estimator, self._decide = make_estimator, decide
+        self._constellation = constellation
 
     def reset(self) -> None:
         self._past_offsets[:] = np.nan
 
+    @np.errstate(all="ignore")  # A part that gives NaN is reported by name.
+    def detect(self, frames: Array, out: Detection, truth: TruthSource | None) -> None:
+        """Fill `out` for frame records. With `truth`, nothing but who is sending is estimated."""
+        symbols, at = np.array(frames["symbols"], order="C"), 0
+        while at < len(frames):
+            check_stop()
+            if truth and truth.is_dispersive:
+                state = truth.sampled(frames["time"][at], frames["timing"][at])
+                self._detect_dispersive(symbols[at], out.of_frame(at), state)
+            elif truth:
+                self._detect_with_truth(symbols[at], out.of_frame(at), truth(frames["time"][at]))
+            else:
+                if self.spec.taps in ("auto", 1):
+                    at = self._detect_flat(symbols, out, at)
+                if at < len(frames):
+                    self._detect_dispersive(symbols[at], out.of_frame(at), None)
+            at += 1
+        out.taps[:, -self.spec.layout.lags.start] = out.channel
+
     @abstractmethod
-    def detect(self, frames: Array, out: Detection, truths: Sequence[ChannelState] = ()) -> None:
-        """Fill `out`. With each frame's truth, nothing but who is sending is estimated."""
+    def _detect_flat(self, frames: Array, out: Detection, first: int) -> int:
+        """From `first` on, and up to a frame with several taps, whose index it returns."""
+
+    @abstractmethod
+    def _detect_with_truth(self, frame: Array, out: Detection, truth: ChannelState) -> None: ...
+
+    def _detect_dispersive(
+        self, frame: Array, out: Detection, truth: DispersiveState | None
+    ) -> None:
+        training = train(frame, self.spec, self._past_offsets, dispersive=True)
+        if not training or not len(training.sources):
+            return
+        if truth:
+            outcome = receive_with_truth(frame, training, truth, self.spec, self._decide)
+        else:
+            outcome = multipath.receive(
+                frame, training, self.spec, self._make_estimator, self._decide, self._constellation
+            )
+        self._keep(out, training, outcome)
+
+    def _keep(self, out: Detection, training: Training, outcome: plain.Outcome) -> None:
+        sources, steps = training.sources, outcome.steps
+        for source, cfo in zip(sources, outcome.cfo, strict=True):
+            remember(self._past_offsets[source], cfo)
+        centre = -self.spec.layout.lags.start
+        lags = centre + outcome.first_lag + np.arange(len(outcome.taps))
+        out.taps[np.ix_(lags, training.live, sources)] = _limited(outcome.taps)
+        out.channel[:], out.heard[sources], out.cfo[sources] = out.taps[centre], True, outcome.cfo
+        out.symbols[sources] = _limited(steps.symbols.T)
+        out.llr[sources] = _limited(steps.llr.transpose(1, 0, 2).reshape(len(sources), -1))
+        out.error_norm[:] = _limited(np.linalg.norm(steps.error, axis=1))
+        out.bound[:] = np.where(steps.bound < _LARGEST, steps.bound, 0)
+        out.updated[:] = steps.updated
+        out.training_error_norm[:] = _limited(outcome.training_errors)
 
 
 class PlainReceiver(FrameReceiver):
+    """`decide` is a fast path for `detector` behind an equaliser, if it has one."""
+
     batch_frames = 1
 
     def __init__(
@@ -46,52 +121,39 @@ class PlainReceiver(FrameReceiver):
         make_estimator: EstimatorMaker,
         detector: SymbolDetector,
         constellation: Constellation,
+        decide: Decide | None = None,
     ) -> None:
-        super().__init__(spec)
-        self._make_estimator = make_estimator
-        self._detector, self._constellation = detector, constellation
+        decide = decide or partial(equaliser.decide, detector, constellation)
+        super().__init__(spec, make_estimator, decide, constellation)
+        self._detector = detector
 
-    @np.errstate(all="ignore")  # A part that gives NaN is reported by name.
-    def detect(self, frames: Array, out: Detection, truths: Sequence[ChannelState] = ()) -> None:
-        for index, frame in enumerate(frames):
-            if training := train(frame, self.spec, self._past_offsets):
-                data = frame[len(self.spec.known) :]
-                if truths:
-                    outcome = self._with_truth(data, training, truths[index])
-                else:
-                    outcome = self._estimating(data, training)
-                _write(out.of_frame(index), training, outcome)
+    def _detect_flat(self, frames: Array, out: Detection, first: int) -> int:
+        spec = self.spec
+        for index, frame in enumerate(frames[first:], first):
+            if not (training := train(frame, spec, self._past_offsets)):
+                continue
+            heard = np.isin(np.arange(spec.layout.num_sources), training.sources)
+            if spec.looks_for_echoes and is_dispersive(training.known, heard, spec):
+                return index
+            if heard.any():
+                parts = self._make_estimator, self._detector, self._constellation
+                outcome = plain.receive(frame[len(spec.known) :], training, spec, *parts)
+                self._keep(out.of_frame(index), training, outcome)
+        return len(frames)
 
-    def _estimating(self, data: Array, training: Training) -> plain.Outcome:
-        outcome = plain.receive(
-            data, training, self.spec, self._make_estimator, self._detector, self._constellation
-        )
-        for source, cfo in zip(training.sources, outcome.cfo, strict=True):
-            remember(self._past_offsets[source], cfo)
-        return outcome
-
-    def _with_truth(self, data: Array, training: Training, truth: ChannelState) -> plain.Outcome:
+    def _detect_with_truth(self, frame: Array, out: Detection, truth: ChannelState) -> None:
+        training = train(frame, self.spec, self.spec.no_past_offsets())
+        if not training or not len(training.sources):
+            return
         live, sources = training.live, training.sources
-        white = whiten_by_truth(data, live, sources, truth)
+        white = whiten_by_truth(frame[len(self.spec.known) :], live, sources, truth)
         carriers = plain.Carriers(white.loops, np.zeros_like(live), np.ones(1))
         noise = Noise(np.eye(len(live)), np.eye(len(live)))
         steps = plain.track(
             white.data, noise, carriers, Oracle(white), self._detector, self._constellation
         )
-        channel = truth.final_channel[np.ix_(live, sources)]
-        return plain.Outcome(steps, channel, training.offsets[: len(sources)], np.zeros(()))
-
-
-def _write(out: Detection, training: Training, outcome: plain.Outcome) -> None:
-    sources, steps = training.sources, outcome.steps
-    out.heard[sources], out.cfo[sources] = True, outcome.cfo
-    out.channel[np.ix_(training.live, sources)] = _limited(outcome.channel)
-    out.symbols[sources] = _limited(steps.symbols.T)
-    out.llr[sources] = _limited(steps.llr.transpose(1, 0, 2).reshape(len(sources), -1))
-    out.error_norm[:] = _limited(np.linalg.norm(steps.error, axis=1))
-    out.bound[:] = np.where(steps.bound < _LARGEST, steps.bound, 0)
-    out.updated[:] = steps.updated
-    out.training_error_norm[:] = _limited(outcome.training_errors)
+        channel, cfo = truth.final_channel[np.ix_(live, sources)], training.offsets[: len(sources)]
+        self._keep(out, training, plain.Outcome(steps, channel[None], 0, cfo, np.zeros(())))
 
 
 def _limited(values: Array) -> Array:

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
+from scipy.special import gammainccinv
 
 from sdrwsn._types import Array
 from sdrwsn.phy.layout import Layout
@@ -14,6 +15,8 @@ from sdrwsn.theory.updates import whitened_bound
 
 # How often noise alone passes for a source, in one frame.
 _FALSE_PRESENCE = 1e-7
+# How often it passes for an echo. The frame then costs up to a hundred times as much to receive.
+_FALSE_ECHO = 1e-4
 # Phase wander allowed for even with perfect oscillators, in radians squared per symbol.
 _LEAST_WANDER = 1e-7
 
@@ -28,10 +31,15 @@ class ReceiverSpec:
     passes: int = 1
     from_zero: bool = False
     """Whether the estimator learns from the training, or is given the fit to it."""
+    taps: int | Literal["auto"] = "auto"
 
     @property
     def wander(self) -> float:
         return self.phase_noise + _LEAST_WANDER
+
+    @property
+    def looks_for_echoes(self) -> bool:
+        return self.taps == "auto" and self.layout.most_taps > 1
 
     @cached_property
     def known(self) -> Array:
@@ -52,6 +60,10 @@ class ReceiverSpec:
         """How far above the noise in its own fit a source must stand, to count as heard."""
         chance = _FALSE_PRESENCE / len(self.trial_offsets)
         return whitened_bound(chance, num_branches, len(self.known) - self.layout.num_sources) ** 2
+
+    def least_echo(self, num_terms: int, num_trials: int = 1) -> float:
+        """For a sum of so many unit terms of noise, what none of all the lags' will reach."""
+        return float(gammainccinv(num_terms, _FALSE_ECHO / len(self.layout.lags) / num_trials))
 
     def num_residuals(self, passes_done: int, num_sources: int) -> int:
         """How many vectors the noise has been measured on."""
@@ -75,6 +87,28 @@ class ChannelState(NamedTuple):
         return self.channel[-1] * self.carriers[-1]
 
 
+class DispersiveState(NamedTuple):
+    """The same for a channel of several taps, as the receiver has sampled it."""
+
+    taps: Array
+    """(parts, `layout.lags`, branches, sources)."""
+    noise_correlation: Array
+    """E[noise[n] noise[n - j]^H], of shape (parts, j, branches, branches)."""
+    carriers: Array
+
+
+class TruthSource(Protocol):
+    """The emulator's knowledge, given a frame record's `time` and `timing`."""
+
+    is_dispersive: bool
+
+    def __call__(self, frame_time: float) -> ChannelState: ...
+
+    def sampled(self, frame_time: float, timing: Array) -> DispersiveState: ...
+
+    def final_taps(self, frame_time: float, timing: Array) -> Array: ...
+
+
 class Detection(NamedTuple):
     """One frame's fields of a detection record; or with a leading axis, several frames'.
 
@@ -90,6 +124,7 @@ class Detection(NamedTuple):
     bound: Array
     updated: Array
     training_error_norm: Array
+    taps: Array
 
     def of_frame(self, index: int) -> "Detection":
         return Detection(*(field[index] for field in self))

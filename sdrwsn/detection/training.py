@@ -5,9 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sdrwsn._types import Array
+from sdrwsn.detection.multipath.lags import choose_lags
 from sdrwsn.detection.spec import ReceiverSpec
-from sdrwsn.estimation.fit import Fit, Noise, fit
-from sdrwsn.sync.carriers import find_offsets, fit_at, steady_by_past, turn_directions
+from sdrwsn.estimation.fit import FLAT, Fit, Noise, fit
+from sdrwsn.sync.carriers import (
+    coarse_offsets,
+    refine_offsets,
+    regression,
+    steady_by_past,
+    turn_directions,
+)
 from sdrwsn.sync.correlator import power
 
 # A branch below this holds no copy of the frame.
@@ -24,10 +31,14 @@ class Training(NamedTuple):
     offsets: Array
     variances: Array
     known: Fit
+    lags: range
+    """Of the taps, which the fit's symbols are stacked over."""
 
 
-def train(frame: Array, spec: ReceiverSpec, past_offsets: Array) -> Training | None:
-    """None if no source can be made out in `frame`, of shape (symbols, branches)."""
+def train(
+    frame: Array, spec: ReceiverSpec, past_offsets: Array, *, dispersive: bool = False
+) -> Training | None:
+    """None if `frame`, of shape (symbols, branches), is empty. Its `sources` may be too."""
     known, count = spec.known, spec.layout.num_sources
     received = frame[: len(known)].astype(complex)
     levels = np.sqrt(power(received).mean(axis=0))
@@ -37,19 +48,29 @@ def train(frame: Array, spec: ReceiverSpec, past_offsets: Array) -> Training | N
     received = received[:, live] / levels[live]
     radios, radio_of_branch = np.unique(spec.radio_of_branch[live], return_inverse=True)
 
+    lags = spec.layout.lags if dispersive else FLAT
     offsets, variances = np.zeros((2, count + len(radios)))
     if spec.max_cfo:
-        offsets, variances = find_offsets(known, received, radio_of_branch, spec.trial_offsets)
+        offsets, reference = coarse_offsets(
+            known, received, radio_of_branch, spec.trial_offsets, lags
+        )
+    if dispersive:
+        lags = choose_lags(*regression(offsets, known, received, radio_of_branch, lags), spec)
+    if spec.max_cfo:
+        offsets, variances = refine_offsets(
+            offsets, reference, known, received, radio_of_branch, lags
+        )
         if len(radios) == 1:  # With several, the reference changes from frame to frame.
             for at, past in enumerate(past_offsets):
                 offsets[at], variances[at] = steady_by_past(past, offsets[at], variances[at])
 
-    everyone = fit_at(offsets, known, received, radio_of_branch)
-    snrs = strengths(everyone.channel, everyone.noise, radio_of_branch)[:count]
-    heard = snrs > spec.least_strength(len(live)) * everyone.gram_inverse.diagonal().real
-    if not heard.any():
-        return None
+    fitted = fit(*regression(offsets, known, received, radio_of_branch, lags))
+    snrs = power(fitted.noise.whitener @ fitted.channel).sum(axis=0)
+    stands_out = snrs > spec.least_strength(len(live)) * fitted.gram_inverse.diagonal().real
+    heard = stands_out.reshape(-1, count).any(axis=0)
     kept = np.r_[heard, np.ones(len(radios), bool)]
+    if heard.any() and not heard.all():
+        fitted = fit(*regression(offsets[kept], known[:, heard], received, radio_of_branch, lags))
     return Training(
         live,
         levels[live],
@@ -57,13 +78,14 @@ def train(frame: Array, spec: ReceiverSpec, past_offsets: Array) -> Training | N
         np.flatnonzero(heard),
         offsets[kept],
         variances[kept],
-        fit_at(offsets[kept], known[:, heard], received, radio_of_branch),
+        fitted,
+        lags,
     )
 
 
-def strengths(channel: Array, noise: Noise, radio_of_branch: Array) -> Array:
+def strengths(channel: Array, noise: Noise, radio_of_branch: Array, num_sources: int) -> Array:
     """The SNR per symbol on each source's carrier, and then on each radio's."""
-    return power(turn_directions(channel, noise.whitener, radio_of_branch)).sum(axis=1)
+    return power(turn_directions(channel, noise.whitener, radio_of_branch, num_sources)).sum(axis=1)
 
 
 def refit(

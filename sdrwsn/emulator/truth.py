@@ -9,11 +9,17 @@ from sdrwsn._types import Array
 from sdrwsn.channel.multipath import frequency_response
 from sdrwsn.channel.relaying import Mixture, relay_gains, stack, transmissions
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.detection.spec import ChannelState
+from sdrwsn.detection.spec import ChannelState, DispersiveState
 from sdrwsn.emulator.world import Links, World
 
 # The truth is held still over each part. In Clarke fading that leaves a link an error of -56 dB.
 _PARTS_PER_KNOT = 8
+# With several taps each part costs an equaliser, so one has at least this many symbols.
+_LEAST_PART_SYMBOLS = 8
+# Frequencies per symbol rate. The taps repeat after this many symbols: beyond any lag and pulse.
+_BINS = 96
+# The noise's correlation is given this far. A predictor of twice the order gains under 1%.
+_NOISE_LAGS = 4
 
 
 class Response(NamedTuple):
@@ -40,6 +46,7 @@ class Truth:
         self._part_times = np.array(
             [p.mean() for p in np.array_split(self._symbol_times, num_parts)]
         )
+        self.is_dispersive = any(self.delay_spread_samples)
         sources = derived.topology.groups["source"]
         self._carrier_offsets = [self._world.oscillators[name].carrier_offset for name in sources]
 
@@ -53,20 +60,70 @@ class Truth:
         links = self._world.links(start, self._part_times)
         return ChannelState(
             *self._at_destination(self._transmissions(links), links),
-            np.exp(2j * np.pi * (start + self._symbol_times)[:, None] * self._carrier_offsets),
+            self._carriers(start),
         )
 
-    def response(self, frame_time: float, frequencies: Array) -> Response:
+    def sampled(self, frame_time: float, timing: Array) -> DispersiveState:
+        """After the pulses, with each branch sampled `timing` samples later than the frame."""
+        num_parts = min(len(self._part_times), len(self._symbol_times) // _LEAST_PART_SYMBOLS)
+        times = np.array([part.mean() for part in np.array_split(self._symbol_times, num_parts)])
+        return self._sampled(frame_time, timing, times)
+
+    def final_taps(self, frame_time: float, timing: Array) -> Array:
+        """At the last symbol, carriers included: of shape (`layout.lags`, branches, sources)."""
+        if self.is_dispersive:
+            state = self._sampled(frame_time, timing, self._symbol_times[-1:])
+            return state.taps[-1] * state.carriers[-1]
+        lags = np.array(self._layout.lags)[:, None, None]
+        return np.where(lags == 0, self(frame_time).final_channel, 0)
+
+    def response(
+        self, frame_time: float, frequencies: Array, times: Array | None = None
+    ) -> Response:
         """At `frequencies` in cycles per sample, without the pulses or the sources' carriers.
 
         Delays count from each slot's nominal start. A source with a carrier offset meets the
-        response that far above its own frequencies.
+        response that far above its own frequencies. `times` into the burst replace the parts.
         """
         start, gain = self._start(frame_time), self._derived.flowgraph.network.relay_gain
-        links = self._world.links(start, self._part_times, np.asarray(frequencies, float))
+        times = self._part_times if times is None else times
+        links = self._world.links(start, times, np.asarray(frequencies, float))
         gains = self._automatic_gains(start) if gain == "auto" else gain
         sent = transmissions(self._layout.num_sources, links.to_relays, gains)
         return self._at_destination(sent, links)
+
+    def _sampled(self, frame_time: float, timing: Array, times: Array) -> DispersiveState:
+        """h_l = the integral of P(f)^2 H(f) exp(2 pi j f (l T + late)), for the pulse P."""
+        layout, pulse, start = self._layout, self._layout.pulse, self._start(frame_time)
+        step, offsets = pulse.samples_per_symbol, np.array(self._carrier_offsets)
+        band = np.fft.fftfreq(_BINS * step)
+        band = band[abs(band) < (1 + pulse.rolloff) / 2 / step + abs(offsets).max()]
+        channel, covariance = self.response(frame_time, band, times)
+
+        def pulses(centres: Array) -> Array:
+            on_carriers = pulse.taps * np.exp(
+                2j * np.pi * np.outer(centres, range(len(pulse.taps)))
+            )
+            gains = frequency_response(on_carriers, np.arange(len(pulse.taps)), band)
+            return abs(gains.T[:, None]) ** 2 / (_BINS * step)
+
+        def at(lags: range, spectrum: Array) -> Array:
+            turns = np.exp(2j * np.pi * step * np.outer(lags, band))
+            summed = turns @ spectrum.reshape(*spectrum.shape[:2], -1)
+            return summed.reshape(len(times), len(lags), *spectrum.shape[2:])
+
+        late = np.exp(2j * np.pi * np.outer(band, frame_time + timing.astype(float) - start))[
+            ..., None
+        ]
+        noise = pulses(offsets.mean(keepdims=True)) * late * covariance * late.conj().mT
+        return DispersiveState(
+            at(layout.lags, pulses(offsets) * late * channel),
+            at(range(_NOISE_LAGS + 1), noise),
+            self._carriers(start),
+        )
+
+    def _carriers(self, start: int) -> Array:
+        return np.exp(2j * np.pi * (start + self._symbol_times)[:, None] * self._carrier_offsets)
 
     def _start(self, frame_time: float) -> int:
         layout = self._layout

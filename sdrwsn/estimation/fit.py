@@ -8,6 +8,8 @@ from sdrwsn._types import Array
 
 # Keeps the noise covariance invertible for noise-free input: 60 dB below a branch of unit power.
 LOADING = 1e-6
+FLAT = range(1)
+"""The lags of a channel with one tap."""
 
 
 class Noise(NamedTuple):
@@ -17,7 +19,7 @@ class Noise(NamedTuple):
     cholesky: Array
 
     @classmethod
-    def of(cls, residual: Array, freedom: int) -> "Noise":
+    def of(cls, residual: Array, freedom: float) -> "Noise":
         """From residuals of shape (symbols, branches), with so many degrees of `freedom`."""
         covariance = residual.T @ residual.conj() / freedom
         cholesky = np.linalg.cholesky(covariance + LOADING * np.eye(len(covariance)))
@@ -33,6 +35,21 @@ class Fit(NamedTuple):
     gram_inverse: Array
     residual: Array
     noise: Noise
+
+
+def stacked(rows: Array, lags: range) -> Array:
+    """Row n holds `rows[n - lag]` for each lag in turn, with zeros for what lies outside.
+
+    With symbols stacked so, a channel of several taps is still one matrix: r = H s + noise.
+
+    >>> stacked(np.array([[1], [2], [3]]), range(-1, 2))
+    array([[2, 1, 0],
+           [3, 2, 1],
+           [0, 3, 2]])
+    """
+    index = np.arange(len(rows))[:, None] - np.array(lags, int)
+    padded = np.concatenate([rows, np.zeros_like(rows[:1])])
+    return padded[np.where((index >= 0) & (index < len(rows)), index, -1)].reshape(len(rows), -1)
 
 
 def least_squares(sent: Array, received: Array) -> tuple[Array, Array]:

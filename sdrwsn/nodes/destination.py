@@ -1,7 +1,5 @@
 """The destination's receiver, built from a flowgraph."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from sdrwsn._errors import InputError
@@ -15,9 +13,9 @@ from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.config.parts import BUILTIN_OPTIONS, ESTIMATOR
 from sdrwsn.detection.detectors import DETECTORS
 from sdrwsn.detection.estimators import BuiltinEstimator
-from sdrwsn.detection.fast import FastReceiver
+from sdrwsn.detection.fast import FastReceiver, compiled_decisions
 from sdrwsn.detection.receivers import FrameReceiver, PlainReceiver
-from sdrwsn.detection.spec import ChannelState, ReceiverSpec
+from sdrwsn.detection.spec import ReceiverSpec, TruthSource
 from sdrwsn.estimation.adaptive import Beacon
 from sdrwsn.phy.constellation import QPSK
 from sdrwsn.plugins.receiving import OwnDetector, OwnEstimator
@@ -33,9 +31,7 @@ class Detector(DetectorBlock):
     It estimates offsets, channel and noise from the known symbols, then detects and tracks.
     """
 
-    def __init__(
-        self, flowgraph: FlowgraphLike, *, _truth: Callable[[float], ChannelState] | None = None
-    ) -> None:
+    def __init__(self, flowgraph: FlowgraphLike, *, _truth: TruthSource | None = None) -> None:
         derived = Derived(load_flowgraph(flowgraph))
         perfect = derived.flowgraph.receiver.estimator == "perfect"
         if perfect and _truth is None:
@@ -49,9 +45,7 @@ class Detector(DetectorBlock):
 class Receiver(Chain):
     """The destination's IQ to packets: `Synchroniser > SlotStacker > Detector > Deframer`."""
 
-    def __init__(
-        self, flowgraph: FlowgraphLike, *, _truth: Callable[[float], ChannelState] | None = None
-    ) -> None:
+    def __init__(self, flowgraph: FlowgraphLike, *, _truth: TruthSource | None = None) -> None:
         flowgraph = load_flowgraph(flowgraph)
         super().__init__(
             Synchroniser(flowgraph),
@@ -72,6 +66,7 @@ def frame_receiver(derived: Derived) -> FrameReceiver:
         separate_radios=flowgraph.network.separate_destinations,
         passes=flowgraph.receiver.passes,
         from_zero=flowgraph.receiver.start == "zero",
+        taps=flowgraph.receiver.taps,
     )
     if estimator.is_builtin and detector.is_builtin:
         return FastReceiver(spec, builtin_estimator(derived), detector.given)
@@ -81,6 +76,7 @@ def frame_receiver(derived: Derived) -> FrameReceiver:
         builtin_estimator(derived) if estimator.is_builtin else OwnEstimator(estimator, shape),
         DETECTORS[detector.given]() if detector.is_builtin else OwnDetector(detector),
         QPSK,
+        compiled_decisions(detector.given) if detector.is_builtin else None,
     )
 
 

@@ -7,6 +7,9 @@ from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.phy.qpsk import qpsk_modulate
 
+# A bit's mean is tanh(LLR / 2). This slope, clipped at 1, is the straight line closest to that.
+SOFT_BIT_SLOPE = 0.39
+
 
 class Constellation:
     """2^m `points` of unit mean energy. Point i carries the m bits of i, most significant first.
@@ -54,6 +57,11 @@ class Constellation:
     def decide(self, llr: ArrayLike) -> Array:
         """The likeliest symbols, of shape (...), for ratios of shape (..., m)."""
         return self.modulate(np.less(llr, 0))
+
+    def mean(self, llr: ArrayLike) -> Array:
+        """E[s], of shape (...), taking each bit as independent. Doubt draws it towards zero."""
+        signs = np.clip(SOFT_BIT_SLOPE * np.asarray(llr), -1, 1)[..., None, :]
+        return np.prod(np.where(self.bits, 1 - signs, 1 + signs) / 2, axis=-1) @ self.points
 
     def __repr__(self) -> str:
         return f"<Constellation of {len(self.points)} points>"

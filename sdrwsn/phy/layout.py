@@ -15,6 +15,8 @@ from sdrwsn.phy.qpsk import qpsk_modulate
 
 PILOT_GAP_SYMBOLS = 6
 """Silence after the pilots, in the middle of which a relay switches to forwarding."""
+MAX_SPREAD_SYMBOLS = 24
+"""The longest channel, from source to destination, that the receiver equalises."""
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,21 @@ class Layout:
     def pipeline_samples(self) -> int:
         """From a source's burst to the last relay group's copy of it."""
         return (self.num_hops - 1) * self.hop_delay_samples
+
+    @property
+    def lags(self) -> range:
+        """Where the receiver looks for taps, in symbols after the path that it times a slot by.
+
+        An echo must fit the guard, and each lag costs one of the known symbols.
+        """
+        reach = min(self.guard, MAX_SPREAD_SYMBOLS, (self.preamble + self.training) // 5)
+        return range(-reach, reach + 1)
+
+    @property
+    def most_taps(self) -> int:
+        """The known symbols must fit every source's taps, and have as many left for the noise."""
+        spare = self.preamble + self.training + self.lags.start - self.num_branches
+        return max(1, min(len(self.lags), spare // (2 * self.num_sources)))
 
     def slot_start(self, cycle: int, hop: int) -> int:
         return cycle * self.cycle_samples + hop * self.slot_samples

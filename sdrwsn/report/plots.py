@@ -1,4 +1,4 @@
-"""One picture of a run: constellations, estimation error, learning curve, bound and updates."""
+"""One picture of a run: constellations, impulse response, errors, learning curve and updates."""
 
 import os
 from pathlib import Path
@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import MaxNLocator
 
 from sdrwsn._checks import check_writable
 from sdrwsn._errors import InputError
@@ -15,6 +16,7 @@ from sdrwsn.scoring.history import History
 from sdrwsn.scoring.result import Result
 
 _MAX_CONSTELLATIONS = 4
+_FAINTEST_TAP_DB = -40
 
 
 def plot(result: Result, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -27,7 +29,9 @@ def plot(result: Result, path: str | os.PathLike[str] | None = None) -> Figure:
     )
     if history and history.points:
         top, middle, bottom = figure.subfigures(3, 1, squeeze=False)[:, 0]
-        _constellations(top, result, history)
+        left, right = top.subfigures(1, 2, squeeze=False)[0]
+        _constellations(left, result, history)
+        _impulse_response(right.subplots(), history)
         error_axes, rate_axes = middle.subplots(1, 2)
         _over_frames(error_axes, rate_axes, history)
         curve_axes, bound_axes = bottom.subplots(1, 2)
@@ -54,8 +58,36 @@ def _constellations(figure: SubFigure, result: Result, history: History) -> None
         symbols = np.concatenate([np.zeros(0), *frames])[-8000:]
         axes.plot(symbols.real, symbols.imag, ".", markersize=2, alpha=0.3, color=f"C{index}")
         axes.set(xlim=(-2, 2), ylim=(-2, 2), aspect="equal", xlabel="I", ylabel="Q")
-        axes.set_title(f"{sources[index].name}, last {len(frames)} frames")
+        axes.set_title(sources[index].name)
         axes.grid(alpha=0.3)
+
+
+def _impulse_response(axes: Axes, history: History) -> None:
+    """Each hop's power at each lag, over its antennas and sources, in the last frame."""
+    layout, detection = history.layout, history.last_frames[-1]
+    lags, true = np.array(layout.lags), history.true_taps(detection)
+
+    def by_hop(taps: Array) -> Array:
+        return np.sum(
+            abs(taps.reshape(len(lags), layout.num_hops, -1).astype(complex)) ** 2, axis=2
+        )
+
+    estimated = by_hop(detection["taps"])
+    strongest = estimated.max()
+    for hop, powers in enumerate(estimated.T):
+        at = lags + 0.6 * ((hop + 0.5) / layout.num_hops - 0.5)
+        heights = 10 * np.log10(np.maximum(powers / strongest, 1e-10)) - _FAINTEST_TAP_DB
+        name = f"relay group {hop}" if hop else "direct"
+        axes.bar(at, heights.clip(0), 0.6 / layout.num_hops, _FAINTEST_TAP_DB, label=name)
+        if true is not None:
+            levels = 10 * np.log10(np.maximum(by_hop(true)[:, hop] / strongest, 1e-10))
+            axes.plot(at, levels, "k_", label=None if hop else "true")
+    used = lags[estimated.any(axis=1)]
+    axes.set(xlim=(used[0] - 3.5, used[-1] + 3.5), ylim=(_FAINTEST_TAP_DB, 3))
+    axes.set(title="Impulse response in the last frame", xlabel="lag, symbols", ylabel="power, dB")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(loc="upper right", fontsize="small")
+    axes.grid(alpha=0.3)
 
 
 def _over_frames(error_axes: Axes, rate_axes: Axes, history: History) -> None:

@@ -1,14 +1,13 @@
 """A bounded sample of what the detector did, for plots."""
 
 from collections import deque
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sdrwsn._types import Array
 from sdrwsn.blocks.records import Record
-from sdrwsn.detection.spec import ChannelState
+from sdrwsn.detection.spec import TruthSource
 from sdrwsn.phy.layout import Layout
 
 _MAX_POINTS = 512
@@ -20,16 +19,15 @@ class FramePoint(NamedTuple):
     update_rate: float
     error_norm: float
     bound: float
-    channel: Array
+    taps: Array
+    timing: Array
     heard: Array
 
 
 class History:
     """Keeps evenly spaced frames of a run of any length, and the last few whole."""
 
-    def __init__(
-        self, layout: Layout, sample_rate_hz: float, truth: Callable[[float], ChannelState] | None
-    ) -> None:
+    def __init__(self, layout: Layout, sample_rate_hz: float, truth: TruthSource | None) -> None:
         self.layout, self.sample_rate_hz, self._truth = layout, sample_rate_hz, truth
         self.points: list[FramePoint] = []
         self.last_frames: deque[Record] = deque(maxlen=_LAST_FRAMES)
@@ -50,7 +48,8 @@ class History:
                     updates / self.layout.data_symbols,
                     float(np.sqrt(np.mean(detection["error_norm"] ** 2))),
                     float(detection["bound"].mean()),
-                    detection["channel"].copy(),
+                    detection["taps"].copy(),
+                    detection["timing"].copy(),
                     detection["heard"].copy(),
                 )
             )
@@ -69,13 +68,18 @@ class History:
         means = self._error_energies / max(self.num_frames, 1) / self.layout.num_branches
         return np.where(means > 0, means, np.nan)
 
+    def true_taps(self, detection: Record) -> Array | None:
+        return (
+            self._truth.final_taps(detection["time"], detection["timing"]) if self._truth else None
+        )
+
     def channel_errors(self) -> Array | None:
         """For each point, |estimate - truth|^2 / |truth|^2 at the end of its frame."""
         if self._truth is None:
             return None
         errors = []
         for point in self.points:
-            true = self._truth(point.time).final_channel[:, point.heard]
-            error = point.channel[:, point.heard] - true
+            true = self._truth.final_taps(point.time, point.timing)[..., point.heard]
+            error = point.taps[..., point.heard] - true
             errors.append(np.sum(np.abs(error) ** 2) / (np.sum(np.abs(true) ** 2) + 1e-300))
         return np.array(errors)

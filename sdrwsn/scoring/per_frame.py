@@ -3,7 +3,7 @@
 import io
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from sdrwsn._errors import InputError, RunError
 from sdrwsn._types import Array
 from sdrwsn.blocks.records import Record
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.detection.spec import ChannelState
+from sdrwsn.detection.spec import TruthSource
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.scoring.source_score import Scored
 
@@ -49,10 +49,10 @@ class PerFrame:
         path: Path | None,
         derived: Derived,
         payloads: Sequence[Payload] | None,
-        truth: Callable[[float], ChannelState] | None,
+        truth: TruthSource | None,
     ) -> None:
         self._path, self._derived, self._payloads, self._truth = path, derived, payloads, truth
-        self._blank = _blank_row(derived, scored=bool(payloads), with_truth=truth is not None)
+        self._blank = _blank_row(derived, scored=bool(payloads), truth=truth)
         self._first_frame: int | None = None
         self._count, self._last_time = 0, np.nan
         with self._writing():
@@ -88,8 +88,11 @@ class PerFrame:
         derived, source = self._derived, packet["source"]
         row["time_s"] = detection["time"] / derived.flowgraph.radio.sample_rate_hz
         row["updates"] = np.count_nonzero(detection["updated"])
-        for name in {"channel", "error_norm", "training_error_norm"} & set(row.dtype.names):
+        for name in {"channel", "taps", "error_norm", "training_error_norm"} & set(row.dtype.names):
             row[name] = detection[name]
+        if self._truth and self._truth.is_dispersive and not row["detected"].any():
+            row["true_taps"] = self._truth.final_taps(detection["time"], detection["timing"])
+            row["true_channel"] = row["true_taps"][-derived.flowgraph.layout.lags.start]
         row["detected"][source], row["delivered"][source] = True, packet["intact"]
         row["sinr_db"][source] = scored.sinr_db
         row["cfo_hz"][source] = packet["cfo"] * derived.symbol_rate_hz
@@ -112,7 +115,8 @@ class PerFrame:
                 row["frame"] = frame = self._start_at(0) + self._count
                 row["sent"] = [frame < payload.num_frames for payload in self._payloads]
                 row["bit_errors"] = np.where(row["sent"], layout.field_bits // 2, 0)
-                if self._truth:
+                # Several taps are known only as they were sampled, and a missed frame was not.
+                if self._truth and not self._truth.is_dispersive:
                     time = layout.burst_start(derived.first_cycle + frame, 0)
                     row["true_channel"] = self._truth(time).final_channel
             self._write(self._count, row)
@@ -145,7 +149,7 @@ class PerFrame:
             raise RunError(f"cannot write {place}: {error.strerror}") from None
 
 
-def _blank_row(derived: Derived, *, scored: bool, with_truth: bool) -> Array:
+def _blank_row(derived: Derived, *, scored: bool, truth: TruthSource | None) -> Array:
     """What cannot be known in this run has no field, so that it cannot be taken for a figure."""
     layout = derived.flowgraph.layout
     each, matrix = (layout.num_sources,), (layout.num_branches, layout.num_sources)
@@ -165,8 +169,12 @@ def _blank_row(derived: Derived, *, scored: bool, with_truth: bool) -> Array:
         fields.append(("training_error_norm", "<f4", (layout.training,), np.nan))
     if scored:
         fields += [("sent", "?", each, False), ("bit_errors", "<i4", each, 0)]
-    if with_truth:
-        fields.append(("true_channel", "<c8", matrix, 0))
+    if derived.flowgraph.receiver.taps != 1:
+        fields.append(("taps", "<c8", (len(layout.lags), *matrix), 0))
+    if truth:
+        fields.append(("true_channel", "<c8", matrix, np.nan))
+    if truth and truth.is_dispersive:
+        fields.append(("true_taps", "<c8", (len(layout.lags), *matrix), np.nan))
     row = np.empty(1, [field[:3] for field in fields])
     for name, *_, value in fields:
         row[name] = value

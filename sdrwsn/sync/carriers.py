@@ -7,7 +7,7 @@ shape (symbols, sources), and `received` (symbols, branches).
 import numpy as np
 
 from sdrwsn._types import Array
-from sdrwsn.estimation.fit import Fit, fit
+from sdrwsn.estimation.fit import fit, stacked
 from sdrwsn.sync.correlator import offset_bank, peak_position, power
 
 # The median of 15 frames outlasts a fade of 7, and that of fewer than 5 says little.
@@ -20,28 +20,44 @@ AGREEMENT_SIGMAS = 4.0
 MAX_NEWTON_STEPS, SETTLED_SIGMAS = 6, 3.0
 
 
-def fit_at(offsets: Array, known: Array, received: Array, radio_of_branch: Array) -> Fit:
-    """Least squares, with the sources turned by their offsets and the radios turned back."""
+def regression(
+    offsets: Array, known: Array, received: Array, radio_of_branch: Array, lags: range
+) -> tuple[Array, Array]:
+    """The stacked symbols, turned by the sources' offsets, and the radios turned back.
+
+    The rows end where the earliest tap would need a symbol that is not known.
+    """
     of_sources, of_radios = np.split(offsets, [known.shape[1]])
-    return fit(_turned(known, of_sources), _turned(received, -of_radios[radio_of_branch]))
+    rows = slice(len(known) + lags.start)
+    sent = stacked(turned(known, of_sources), lags)
+    return sent[rows], turned(received, -of_radios[radio_of_branch])[rows]
 
 
-def turn_directions(channel: Array, whitener: Array, radio_of_branch: Array) -> Array:
+def turn_directions(
+    channel: Array, whitener: Array, radio_of_branch: Array, num_sources: int
+) -> Array:
     """The part of the whitened channel that turns with each source, then each radio: a row each."""
-    parts = [channel * own for own in np.eye(channel.shape[1])]
+    parts = [channel * own for own in _membership(np.arange(channel.shape[1]) % num_sources)]
     parts += [channel * own[:, None] for own in _membership(radio_of_branch)]
     return (whitener @ parts).reshape(len(parts), -1)
 
 
-def find_offsets(
-    known: Array, received: Array, radio_of_branch: Array, trials: Array
+def refine_offsets(
+    coarse: Array,
+    reference: int,
+    known: Array,
+    received: Array,
+    radio_of_branch: Array,
+    lags: range,
 ) -> tuple[Array, Array]:
-    """The likeliest offsets and their variances. The clearest radio is the reference, at zero."""
-    offsets, reference = _coarse_offsets(known, received, radio_of_branch, trials)
-    spacing, ramp = trials[1] - trials[0], _ramp(len(known))
+    """The likeliest offsets near `coarse`, and their variances. That at `reference` stays."""
+    offsets, spacing = coarse.copy(), 0.5 / len(known)
     for _ in range(MAX_NEWTON_STEPS):
-        now = fit_at(offsets, known, received, radio_of_branch)
-        directions = turn_directions(now.channel, now.noise.whitener, radio_of_branch)
+        now = fit(*regression(offsets, known, received, radio_of_branch, lags))
+        ramp = _ramp(len(now.sent))
+        directions = turn_directions(
+            now.channel, now.noise.whitener, radio_of_branch, known.shape[1]
+        )
         directions[reference] = 0
         drift = now.noise.whitener @ now.residual.T @ (ramp * now.sent).conj()
         gradient = 2 * (directions.conj() @ drift.ravel()).imag
@@ -77,17 +93,22 @@ def steady_by_past(past: Array, offset: float, variance: float) -> tuple[float, 
     return usual + trust * (offset - usual), trust * variance
 
 
-def _coarse_offsets(
-    known: Array, received: Array, radio_of_branch: Array, trials: Array
+def coarse_offsets(
+    known: Array, received: Array, radio_of_branch: Array, trials: Array, lags: range
 ) -> tuple[Array, int]:
-    """To within a bin, and the place of the reference among them."""
+    """To within a bin, and the place among them of the clearest radio, which is the reference."""
+    # Each lag is one more look at the known symbols.
+    received = stacked(received, range(1 - lags.stop, 1 - lags.start))
+    radio_of_branch = np.tile(radio_of_branch, len(lags))
     by_radio = [_peaks(known, received[:, own], trials) for own in _membership(radio_of_branch)]
+    if len(by_radio) == 1:
+        return np.r_[by_radio[0][0], 0], known.shape[1]
     heard, clarity = np.transpose(by_radio, (1, 0, 2))
     reference = int(clarity.sum(axis=1).argmax())
     # Each radio's shift comes from the source that both it and the reference hear best.
     best = np.minimum(clarity, clarity[reference]).argmax(axis=1)
     shifts = (heard - heard[reference])[np.arange(len(best)), best]
-    of_sources, _ = _peaks(known, _turned(received, -shifts[radio_of_branch]), trials)
+    of_sources, _ = _peaks(known, turned(received, -shifts[radio_of_branch]), trials)
     return np.r_[of_sources, shifts], known.shape[1] + reference
 
 
@@ -99,25 +120,28 @@ def _peaks(known: Array, received: Array, trials: Array) -> tuple[Array, Array]:
     count, bank = known.shape[1], offset_bank(known, trials)
     offsets, clarity = np.zeros(count), np.full(count, np.nan)
     for _ in range(count):
-        shares = power(received.T @ bank) / (power(received).sum(axis=0)[:, None] + 1e-300)
+        shares = power(received.T @ bank) / (
+            np.vecdot(received.T, received.T).real[:, None] + 1e-300
+        )
         spectra = shares.sum(axis=0).reshape(count, -1)
         source = np.where(np.isnan(clarity), spectra.max(axis=1), -1).argmax()
         position = peak_position(np.sqrt(spectra[source]))
         offsets[source] = trials[0] + (trials[1] - trials[0]) * position
         clarity[source] = spectra[source].max()
-        word = _turned(known[:, [source]], offsets[[source]])
-        received = received - word @ word.conj().T @ received / len(word)
+        if np.isnan(clarity).any():
+            word = turned(known[:, [source]], offsets[[source]])
+            received = received - word @ (word.conj().T @ received / len(word))
     return offsets, clarity
 
 
-def _membership(radio_of_branch: Array) -> Array:
-    """For each radio, which branches are its own."""
-    return np.arange(radio_of_branch.max() + 1)[:, None] == radio_of_branch
+def _membership(owners: Array) -> Array:
+    """For each owner, which entries are its own."""
+    return np.arange(owners.max() + 1)[:, None] == owners
 
 
 def _ramp(length: int) -> Array:
     return 2 * np.pi * (np.arange(length)[:, None] - (length - 1) / 2)
 
 
-def _turned(columns: Array, offsets: Array) -> Array:
+def turned(columns: Array, offsets: Array) -> Array:
     return columns * np.exp(1j * _ramp(len(columns)) * offsets)

@@ -48,10 +48,12 @@ def follow_slots(
     hop: int,
     symbols: Array,
     positions: Array,
+    timing: Array,
 ) -> tuple[int, float]:
     """Filter slot after slot where each should be, for as long as each proves to be there.
 
     `samples` start at time `base`. `hop_offsets` is how far each hop has lately been off the grid.
+    `timing` gets how much later than its slot's position each antenna was sampled.
     Returns how many slots were filled in, and where the grid expects the next.
     """
     slot_limit, antenna_limit = _MAX_SLOT_ERROR * grid.step, _MAX_ANTENNA_ERROR * grid.step
@@ -79,6 +81,7 @@ def follow_slots(
             own = timing_errors[antenna]
             distinct = (own - joint) ** 2 * weights[antenna] > TIMING_SIGMAS**2
             if distinct and abs(own) < antenna_limit:
+                timing[index, antenna] = own - shift
                 both = np.empty_like(symbols[index])
                 _filter_slot(grid, samples, base, position + own, both)
                 for n in range(len(both)):

@@ -9,8 +9,6 @@ from sdrwsn.phy.constellation import Constellation
 
 # Loops are steered this often: seldom enough to cost little, and far within their time constant.
 LOOP_SYMBOLS = 16
-# A bit's mean is tanh(LLR / 2). This slope, clipped at 1, is the straight line closest to that.
-SOFT_BIT_SLOPE = 0.39
 # Interference between sources makes the training's offsets worse than their Cramer-Rao bound.
 OFFSET_VARIANCE_MARGIN = 2.0
 
@@ -49,7 +47,7 @@ class PhaseLoops:
         loops.phase_variance = np.where(free, 1 / (1 + 2 * training * strengths), 0)
         loops.rate_variance = OFFSET_VARIANCE_MARGIN * (2 * np.pi) ** 2 * variances
         loops.wander = np.where(free, wander, 0)
-        loops._coast((training + 1) / 2)  # The phase is known best at the training's middle.
+        loops.coast((training + 1) / 2)  # The phase is known best at the training's middle.
         return loops
 
     def rotors(self, ahead: Array) -> Array:
@@ -58,7 +56,7 @@ class PhaseLoops:
 
     def steer(self, phase_errors: Array, information: Array, length: int, peers: int) -> None:
         """Take phase errors measured over the last `length` symbols, and move on past them."""
-        self._coast((length - 1) / 2)
+        self.coast((length - 1) / 2)
         share = information / (1 + information * self.phase_variance)
         # Up to `peers` loops see the same error, and together they must not overshoot.
         share = np.minimum(share, 1 / (peers * self.phase_variance + 1e-30))
@@ -68,9 +66,9 @@ class PhaseLoops:
         self.rate_variance -= rate_gain * self.covariance
         self.covariance *= 1 - phase_gain
         self.phase_variance *= 1 - phase_gain
-        self._coast((length + 1) / 2)
+        self.coast((length + 1) / 2)
 
-    def _coast(self, symbols: float) -> None:
+    def coast(self, symbols: float) -> None:
         self.phase += self.rate * symbols
         spread = 2 * self.covariance + symbols * self.rate_variance + self.wander
         self.phase_variance += symbols * spread
@@ -82,6 +80,5 @@ def source_phase_errors(symbols: Array, variance: Array, constellation: Constell
 
     Doubtful symbols have a mean near zero, and so little say.
     """
-    soft_bits = np.clip(SOFT_BIT_SLOPE * constellation.llr(symbols, variance), -1, 1)[..., None, :]
-    chances = np.prod(np.where(constellation.bits, 1 - soft_bits, 1 + soft_bits) / 2, axis=-1)
-    return np.mean(symbols * (chances @ constellation.points).conj(), axis=0).imag
+    means = constellation.mean(constellation.llr(symbols, variance))
+    return np.mean(symbols * means.conj(), axis=0).imag

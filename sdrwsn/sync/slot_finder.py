@@ -43,6 +43,8 @@ class Slot(NamedTuple):
     cfo: float
     samples: Array
     """The burst with some margin, less any DC offset."""
+    first: int
+    """The time of the first of `samples`."""
     starts: Array
     """For each antenna, where the burst starts within `samples`."""
     damaged: bool
@@ -229,6 +231,7 @@ class SlotFinder:
             heard=peak is not None,
             cfo=self.cfo,
             samples=self.dc.subtract(samples),
+            first=first,
             starts=positions - self.lead - first,
             damaged=damaged,
             epoch=buffer.breaks_before(math.floor(time)),

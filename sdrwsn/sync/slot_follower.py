@@ -29,8 +29,8 @@ class SlotFollower:
 
     def follow(
         self, buffer: SampleBuffer, most: int, step: float
-    ) -> tuple[Array, Array, int] | None:
-        """The symbols and start times of up to `most` slots, and the first one's hop."""
+    ) -> tuple[Array, Array, Array, int] | None:
+        """Symbols, start times and antennas' timing for up to `most` slots, and the first's hop."""
         layout, finder = self._layout, self._finder
         most = min(most, finder.sure_slots, max(1, _BATCH_SAMPLES // layout.slot_samples))
         if not most:
@@ -45,6 +45,7 @@ class SlotFollower:
         )
         symbols = np.empty((most, layout.burst_symbols, samples.shape[1]), np.complex64)
         positions, hop = np.empty(most), finder.next_hop
+        timing = np.zeros((most, samples.shape[1]))
         count, expected = kernels.follow_slots(
             self._grid_for(step),
             samples,
@@ -54,11 +55,12 @@ class SlotFollower:
             hop,
             symbols,
             positions,
+            timing,
         )
         if not count:
             return None
         finder.skip(count, expected, float(positions[count - 1]))
-        return symbols[:count], positions[:count] - finder.lead, hop
+        return symbols[:count], positions[:count] - finder.lead, timing[:count], hop
 
     def _grid_for(self, step: float) -> kernels.Grid:
         layout, finder = self._layout, self._finder

@@ -8,6 +8,7 @@ from sdrwsn._jit import inlined, part
 from sdrwsn._types import Array
 from sdrwsn.detection.linear import LEAST_GAIN, LOADING
 
+MMSE, ZF, ML = range(3)
 AMPLITUDE = math.sqrt(0.5)
 
 
@@ -41,6 +42,29 @@ def design(h: Array, prior: float, gram: Array, weights: Array, sinr: Array) -> 
             for other in range(size):
                 value += gram[source, other] * h[branch, other].conjugate()
             weights[source, branch] = value * (1 / bias)
+
+
+@inlined
+def detect_linearly(
+    weights: Array,
+    sinr: Array,
+    white: Array,
+    rotors: Array,
+    soft: Array,
+    llr: Array,
+    decided: Array,
+) -> None:
+    """`soft` is without the sources' carriers, and `decided` with them."""
+    amplitude = np.float32(AMPLITUDE)
+    for source in range(len(soft)):
+        value = weights[source, 0] * white[0]
+        for row in range(1, len(white)):
+            value += weights[source, row] * white[row]
+        z = soft[source] = value * rotors[source].conjugate()
+        scale = np.float32(4) * amplitude * sinr[source]
+        llr[2 * source], llr[2 * source + 1] = scale * z.real, scale * z.imag
+        point = complex(np.copysign(amplitude, z.real), np.copysign(amplitude, z.imag))
+        decided[source] = point * rotors[source]
 
 
 @part

@@ -10,6 +10,7 @@ from sdrwsn._types import Array
 from sdrwsn.detection.estimators import LEAST_PRIOR
 from sdrwsn.detection.kernels.algebra import energies, inverse, product
 from sdrwsn.detection.kernels.carriers import remember
+from sdrwsn.detection.kernels.echoes import is_dispersive
 from sdrwsn.detection.kernels.fitting import least_squares, strengths
 from sdrwsn.detection.kernels.phase_loops import PHASE, RATE, start_loops
 from sdrwsn.detection.kernels.tracking import Air, Tracker, learn, track, whitened
@@ -32,16 +33,22 @@ class Plan(NamedTuple):
 
 
 @kernel
-def detect_frames(plan: Plan, frames: Array, outs: Detection) -> None:
-    """`frames` has shape (frames, known and data symbols, branches)."""
-    for index in range(len(frames)):
+def detect_frames(plan: Plan, frames: Array, outs: Detection, first: int) -> int:
+    """From `first` on, and up to a frame with several taps, whose index it returns.
+
+    `frames` has shape (frames, known and data symbols, branches).
+    """
+    for index in range(first, len(frames)):
         training = train(plan.search, frames[index])
+        if plan.search.reach and len(training.live) and is_dispersive(plan.search, training):
+            return index
         if len(training.sources):
             out = _of_frame(outs, index)
             _receive(plan, training, frames[index], out)
             for source in training.sources:
                 out.heard[source] = True
                 remember(plan.search.past_offsets[source], out.cfo[source])
+    return len(frames)
 
 
 @inlined
@@ -77,8 +84,8 @@ def _receive(plan: Plan, training: Training, frame: Array, out: Detection) -> No
 
 @inlined
 def _of_frame(outs: Detection, n: int) -> Detection:
-    a, b, c, d, e, f, g, h, i = outs
-    return Detection(a[n], b[n], c[n], d[n], e[n], f[n], g[n], h[n], i[n])
+    a, b, c, d, e, f, g, h, i, j = outs
+    return Detection(a[n], b[n], c[n], d[n], e[n], f[n], g[n], h[n], i[n], j[n])
 
 
 @part

@@ -7,15 +7,22 @@ import numpy as np
 
 from sdrwsn._jit import inlined, kernel, part
 from sdrwsn._types import Array
-from sdrwsn.detection.kernels.decisions import AMPLITUDE, decide_jointly, design, refine_decisions
+from sdrwsn.detection.kernels.decisions import (
+    AMPLITUDE,
+    ML,
+    ZF,
+    decide_jointly,
+    design,
+    detect_linearly,
+    refine_decisions,
+)
 from sdrwsn.detection.kernels.phase_loops import start_rotors, steer, steer_radios
 from sdrwsn.detection.plain import SURE_LLR
 from sdrwsn.detection.spec import Detection
 from sdrwsn.estimation.fit import Noise
 from sdrwsn.estimation.kernels import FROZEN, GAMMA, SM_NLMS, adapt, move_bound
-from sdrwsn.sync.phase_loops import LOOP_SYMBOLS, SOFT_BIT_SLOPE
-
-MMSE, ZF, ML = range(3)
+from sdrwsn.phy.constellation import SOFT_BIT_SLOPE
+from sdrwsn.sync.phase_loops import LOOP_SYMBOLS
 
 
 class Tracker(NamedTuple):
@@ -72,7 +79,7 @@ def track(
             if num_radios > 1:
                 _steady_and_whiten(white, rotors, turns, count, radio_of_branch, noise.whitener)
 
-            _detect_linearly(weights, sinr, white, rotors, soft, llr, decided)
+            detect_linearly(weights, sinr, white, rotors, soft, llr, decided)
             _add_phase_errors(soft, llr, phase_errors)
             if detector == ML:
                 decide_jointly(h, white, rotors, scratch, decided, llr)
@@ -122,29 +129,6 @@ def learn(tracker: Tracker, sent: Array, white: Array, error_norms: Array) -> No
         if rule < SM_NLMS or energy > state[GAMMA] ** 2:
             adapt(rule, h, p, state, s, error, energy, gain)
         move_bound(state)
-
-
-@inlined
-def _detect_linearly(
-    weights: Array,
-    sinr: Array,
-    white: Array,
-    rotors: Array,
-    soft: Array,
-    llr: Array,
-    decided: Array,
-) -> None:
-    """`soft` is without the sources' carriers, and `decided` with them."""
-    amplitude = np.float32(AMPLITUDE)
-    for source in range(len(soft)):
-        value = weights[source, 0] * white[0]
-        for row in range(1, len(white)):
-            value += weights[source, row] * white[row]
-        z = soft[source] = value * rotors[source].conjugate()
-        scale = np.float32(4) * amplitude * sinr[source]
-        llr[2 * source], llr[2 * source + 1] = scale * z.real, scale * z.imag
-        point = complex(np.copysign(amplitude, z.real), np.copysign(amplitude, z.imag))
-        decided[source] = point * rotors[source]
 
 
 @inlined

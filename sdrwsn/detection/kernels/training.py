@@ -22,6 +22,10 @@ class Search(NamedTuple):
     least_strengths: Array
     """For each number of live branches."""
     past_offsets: Array
+    reach: int
+    """The furthest lag at which to look for an echo; 0 for none."""
+    least_echoes: Array
+    """For each number of live branches, and of sources heard; at 0, for one that is not."""
 
 
 class Training(NamedTuple):

@@ -1,0 +1,1 @@
+"""The receiver for frames whose channel has several taps. Start at `receive`."""
