@@ -25,3 +25,15 @@ def test_the_example_delivers_its_readings(capsys):
     runpy.run_path(ROOT / "examples" / "own_block.py", run_name="__main__")
     lines = capsys.readouterr().out.splitlines()
     assert lines == [f"frame {step}: temperature {20 + step / 2} C" for step in range(5)]
+
+
+def test_the_architecture_page_names_every_file_in_its_folders_row():
+    page = (ROOT / "docs" / "architecture.md").read_text().partition("## Files")[2]
+    rows = re.findall(r"^\| (?:`([\w/]+)/`|the top) \|(.*)", page, re.MULTILINE)
+    listed = {
+        ROOT / "sdrwsn" / folder / f"{name}.py"
+        for folder, text in rows
+        for name in re.findall(r"`(\w+)`", text)
+    }
+    files = set((ROOT / "sdrwsn").rglob("*.py"))
+    assert {path for path in listed ^ files if path.name != "__init__.py"} == set()

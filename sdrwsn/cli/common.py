@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout
 from typing import Annotated
 
 import typer
@@ -30,6 +30,11 @@ def print_json(value: object) -> None:
 
 def tell(message: str) -> None:
     print(f"sdrwsn: {printable(message)}", file=sys.stderr)
+
+
+def printing_to_stderr() -> AbstractContextManager[object]:
+    """For work that runs users' parts: what they print must not get into the result."""
+    return redirect_stdout(sys.stderr)
 
 
 def log_events() -> None:

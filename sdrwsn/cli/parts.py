@@ -10,7 +10,16 @@ import typer
 
 from sdrwsn._checks import check_count, check_number
 from sdrwsn._errors import InputError
-from sdrwsn.cli.common import Force, Json, Settings, log_events, print_json, reporting_errors, tell
+from sdrwsn.cli.common import (
+    Force,
+    Json,
+    Settings,
+    log_events,
+    print_json,
+    printing_to_stderr,
+    reporting_errors,
+    tell,
+)
 from sdrwsn.cli.network import FlowgraphArgument, Seed
 from sdrwsn.cli.results import (
     Metrics,
@@ -108,16 +117,17 @@ def node(
             _run_quiet_part(derived, name, lambda: run_part(derived, job, name), as_json)
             return
         with watching(watch, watch_port) as watcher, showing_if_interrupted(None, as_json):
-            result = standalone.serve_receiver(
-                derived,
-                job,
-                name,
-                state=state,
-                metrics=metrics,
-                receive=receive,
-                overwrite=force,
-                watchers=[watcher] if watcher else [],
-            )
+            with printing_to_stderr():
+                result = standalone.serve_receiver(
+                    derived,
+                    job,
+                    name,
+                    state=state,
+                    metrics=metrics,
+                    receive=receive,
+                    overwrite=force,
+                    watchers=[watcher] if watcher else [],
+                )
             show(result, None, as_json)
 
 
@@ -211,7 +221,7 @@ def _run_quiet_part(
     from sdrwsn.stream.tasks import run_tasks
 
     tell(f"{name} has started")
-    with threadpool_limits(1):
+    with threadpool_limits(1), printing_to_stderr():
         figures = run_tasks({name: task}, grace_seconds(derived))[name]
     if as_json:
         print_json(figures)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sdrwsn._errors import InputError
-from sdrwsn.cli.common import print_json, tell
+from sdrwsn.cli.common import print_json, printing_to_stderr, tell
 
 if TYPE_CHECKING:
     from sdrwsn.scoring.reception import Progress
@@ -97,6 +97,7 @@ def progress_bar() -> Iterator[Callable[["Progress"], None]]:
     console = Console(stderr=True)
     columns = progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeRemainingColumn()
     with (
+        printing_to_stderr(),
         progress.Progress(
             *columns,
             "{task.description}",

@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sdrwsn._errors import RunError
-from sdrwsn.cli.common import Force, Json, Settings, print_json, reporting_errors, tell
+from sdrwsn.cli.common import (
+    Force,
+    Json,
+    Settings,
+    print_json,
+    printing_to_stderr,
+    reporting_errors,
+    tell,
+)
 
 if TYPE_CHECKING:
     from sdrwsn.experiments.sweep.schedule import SweepProgress
@@ -67,7 +75,7 @@ def sweep(
 
         from sdrwsn.experiments.sweep import driver
 
-        with _telling_how_to_resume(out), _showing_progress() as progress:
+        with _telling_how_to_resume(out), printing_to_stderr(), _showing_progress() as progress:
             result = driver.sweep(
                 loaded,
                 grid,

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
-from sdrwsn.config.schema import NodeKeys, Tables
+from sdrwsn.config.schema import NodeKeys, ReceiverKeys, Tables
 from sdrwsn.config.topology import DESTINATION, Topology, selects
 from sdrwsn.plugins.part import Part, Role
 
@@ -37,8 +37,14 @@ class Parts:
 
     def __init__(self, tables: Tables, topology: Topology) -> None:
         self._tables, self._topology, keys = tables, topology, tables.receiver
+        usual = ReceiverKeys()
+        changed = [k for k in BUILTIN_OPTIONS[ESTIMATOR] if getattr(keys, k) != getattr(usual, k)]
         self.estimator = Part(
-            "receiver.estimator", ESTIMATOR, keys.estimator, keys.estimator_options
+            "receiver.estimator",
+            ESTIMATOR,
+            keys.estimator,
+            keys.estimator_options,
+            builtin_keys=tuple(changed),
         )
         self.detector = Part("receiver.detector", DETECTOR, keys.detector, keys.detector_options)
 
@@ -136,6 +142,8 @@ def _places(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
     for node in map(_table, nodes.values()):
         yield node, "relay"
         for side in SIDES:
+            if node.get(side) and not isinstance(node[side], list):
+                node[side] = [node[side]]
             if isinstance(entries := node.get(side), list):
                 # A block with no arguments may stand by itself.
                 entries[:] = [e if isinstance(e, dict) else {"block": e} for e in entries]

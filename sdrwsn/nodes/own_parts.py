@@ -18,6 +18,7 @@ def check_parts(derived: Derived, *, portable: bool = False) -> None:
     """Import every part of the user's, so that a mistake shows before any work starts."""
     for part in derived.parts.own:
         part.check()
+        part.warn_of_ignored_keys()
         if portable:
             part.check_portable()
 

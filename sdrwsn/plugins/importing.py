@@ -16,6 +16,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 _lock = threading.RLock()
 _loaded: dict[Path, tuple[str, ModuleType]] = {}
 _imported_for_parts: set[str] = set()
+_being_imported: set[Path] = set()
 
 
 class Sources(NamedTuple):
@@ -39,18 +40,27 @@ def sources_of(file: Path) -> Sources:
     while waiting:
         if (name := (path := waiting.pop()).relative_to(root)) not in files:
             files[name] = path.read_bytes()
-            for module in _imports(files[name]):
-                waiting += _files_of(root / f"{module}.py") or _files_of(root / module)
+            for module in _imports(files[name], name.parts[:-1]):
+                waiting += _files_for(root, module)
     return Sources(root, files)
 
 
 def import_file(file: Path) -> ModuleType:
     """As for a script, what lies beside `file` can be imported from it."""
     with _lock:
+        if file in _being_imported:
+            raise ImportError(
+                "importing it starts a run that imports it; put that under `if __name__ == "
+                '"__main__":`, or give the class itself in place of its name'
+            )
         sources = sources_of(file)
         if file not in _loaded or _loaded[file][0] != sources.digest:
-            with _importing_from(sources):
-                _loaded[file] = sources.digest, _execute(file, sources)
+            _being_imported.add(file)
+            try:
+                with _importing_from(sources):
+                    _loaded[file] = sources.digest, _execute(file, sources)
+            finally:
+                _being_imported.remove(file)
         return _loaded[file][1]
 
 
@@ -68,17 +78,31 @@ def users_file(module: ModuleType | None) -> Path | None:
 def _files_of(path: Path) -> list[Path]:
     if path.is_file():
         return [path] if path.suffix == ".py" else []
-    is_package = (path / "__init__.py").is_file() and path.resolve() != _PACKAGE
+    is_package = (path / "__init__.py").is_file()
     return sorted(path.rglob("*.py")) if is_package else []
 
 
-def _imports(source: bytes) -> Iterator[str]:
+def _files_for(root: Path, module: tuple[str, ...]) -> list[Path]:
+    """A folder without `__init__.py` may hold anything, so only the files named in it count."""
+    for depth in range(1, len(module) + 1):
+        path = root.joinpath(*module[:depth])
+        if path.resolve() == _PACKAGE:
+            break
+        if files := _files_of(path.with_suffix(".py")) or _files_of(path):
+            return files
+    return []
+
+
+def _imports(source: bytes, package: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    """The dotted names that `source` imports, from the top. It lies in `package`."""
     with suppress(SyntaxError, ValueError):  # Importing it will say what is wrong.
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.Import):
-                yield from (alias.name.partition(".")[0] for alias in node.names)
-            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-                yield node.module.partition(".")[0]
+                yield from (tuple(alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.level <= len(package):
+                base = package[: len(package) + 1 - node.level] if node.level else ()
+                module = node.module.split(".") if node.module else []
+                yield from ((*base, *module, alias.name) for alias in node.names)
 
 
 @contextmanager

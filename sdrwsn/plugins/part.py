@@ -6,6 +6,7 @@ import importlib
 import inspect
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdrwsn._errors import InputError, RunError
+from sdrwsn._errors import InputError, InputWarning, RunError
 from sdrwsn._text import suggestion
 from sdrwsn._types import Array
 from sdrwsn.plugins.importing import import_file, sources_of, users_file
@@ -46,6 +47,8 @@ class Part:
     options: Mapping[str, Any]
     shared: bool = False
     """Whether other nodes were given the same, so that an instance must be copied."""
+    builtin_keys: tuple[str, ...] = ()
+    """Keys beside `key` that have been set, and that only built-in parts read."""
 
     @property
     def is_builtin(self) -> bool:
@@ -86,6 +89,17 @@ class Part:
         elif self.options:
             raise self.mistake(f"is an instance, so it cannot be given {', '.join(self.options)}")
 
+    def warn_of_ignored_keys(self) -> None:
+        """Of those that its class has an argument for, and so seem to be meant for it."""
+        if not self.builtin_keys or self.is_instance:
+            return
+        with suppress(ValueError):  # Compiled classes need not have a signature.
+            arguments = inspect.signature(self.target).parameters
+            for name in self.builtin_keys:
+                if name in arguments and name not in self.options:
+                    key = f"{self.key.rpartition('.')[0]}.{name}"
+                    self.warn(f"is not given {key}; set {self.key}_options.{name}")
+
     def check_portable(self) -> None:
         try:
             dumps((self.given, self.options))
@@ -104,6 +118,9 @@ class Part:
 
     def mistake(self, cause: str) -> InputError:
         return InputError(f"{self.key}: {label_of(self.given)} {cause}")
+
+    def warn(self, cause: str) -> None:
+        warnings.warn(str(self.mistake(cause)), InputWarning, stacklevel=2)
 
     @contextmanager
     def running(self, step: str, kind: type[Exception] = RunError) -> Iterator[None]:
@@ -196,9 +213,15 @@ class Part:
         for option in self.options:
             if option in taken or (option not in names and not takes_any):
                 remedy = suggestion(option, names) if names else "it takes none"
+                if self.key.startswith("receiver."):  # They may be a capture's, for another class.
+                    remedy += f" (--set '{self.key}_options={{}}' drops all options)"
                 raise self.mistake(f"has no option {option}; {remedy}")
         arguments = {k: v for k, v in offered.items() if k in names} | dict(self.options)
         for name in names:
             if name not in arguments and signature.parameters[name].default is signature.empty:
-                raise self.mistake(f"needs the option {name}")
+                cause = f"needs the option {name}"
+                if inspect.isroutine(factory):
+                    methods = " and ".join(self.role.methods)
+                    cause += f"; a function must make the part, so write a class with {methods}"
+                raise self.mistake(cause)
         return arguments

@@ -1,13 +1,11 @@
 """Users' estimators and detectors as the plain receiver takes them, with all they give checked."""
 
 import inspect
-import warnings
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from sdrwsn._errors import InputWarning
 from sdrwsn._types import Array
 from sdrwsn.detection.detectors import MMSEDetector, SymbolDetector
 from sdrwsn.detection.estimators import Guess
@@ -48,12 +46,10 @@ class OwnEstimator(PicklesByValue):
             estimator.start(np.zeros_like(guess.channel), _KNOWING_NOTHING * identity)
         else:
             estimator.start(guess.channel, guess.covariance)
-        # A bound that starts at zero is one that is about to move.
-        if estimator.bound and not self._checked_bound:
+        if estimator.bound is not None and not self._checked_bound:
             self._checked_bound = True
             if advice := low_bound_advice(estimator.bound, len(guess.channel)):
-                message = self._part.mistake(f"has a bound of {estimator.bound:g}, {advice}")
-                warnings.warn(str(message), InputWarning, stacklevel=1)
+                self._part.warn(f"starts a frame with a bound of {estimator.bound:g}, {advice}")
         return estimator
 
 
@@ -83,7 +79,7 @@ class _Checked(Estimator):
             sent, received = self._padded(sent, 1), self._padded(received, 0)
         try:
             updated = self._inner.update(sent.copy(), received.copy())
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise self._part.failure(error, "running update") from error
         self._read()
         if updated is None:
@@ -128,7 +124,7 @@ class OwnDetector(SymbolDetector, PicklesByValue):
         part, shape = self._part, (len(received), channel.shape[1])
         try:
             given = self._inner.detect(channel.copy(), received.copy(), constellation)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise part.failure(error, "running detect") from error
         if not isinstance(given, tuple | list) or len(given) not in (2, 3):
             raise part.mistake(f"returned {type(given).__name__} from detect, not (symbols, llr)")

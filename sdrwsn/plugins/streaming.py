@@ -43,21 +43,28 @@ class OwnBlock(Block, PicklesByValue):
 
     def reset(self) -> None:
         self._end: int | None = None
-        self._input_was_finite = True
+        self._input_was_finite, self._returned_none = True, False
         with self._part.running("running reset"):
             _call_if_present(self._inner, "reset")
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
         self._input_was_finite &= bool(np.isfinite(chunk.data).all())
         own = chunk.with_data(chunk.data.copy())
-        return self._checked("running process", lambda: self._inner.process(own))
+        return self._checked("running process", lambda: self._process(own))
 
     def flush(self) -> Iterator[Chunk]:
         return self._checked("running flush", lambda: _call_if_present(self._inner, "flush"))
 
     def close(self) -> None:
+        if self._returned_none and self._end is None:
+            self._part.warn("gave no samples at all; yield chunk.with_data(samples) from process")
         with self._part.running("running close"):
             _call_if_present(self._inner, "close")
+
+    def _process(self, chunk: Chunk) -> Any:
+        given = self._inner.process(chunk)
+        self._returned_none |= given is None
+        return given
 
     def _checked(self, step: str, call: Callable[[], Any]) -> Iterator[Chunk]:
         with self._part.running(step):

@@ -51,6 +51,11 @@ def test_wrong_output_gets_one_line(here, role, fault, cause):
         ({"receiver.estimator": "no_such.module:Nlms"}, "has no module no_such"),
         ({"receiver.estimator": "mine.py:Scale"}, "mine.py:Scale has no method update"),
         ({"receiver.detector": "mine.py:Gain"}, "mine.py:Gain has no method detect"),
+        ({"network.relay": "mine.py:double"}, "so write a class with forward"),
+        (
+            {"receiver.estimator": "mine.py:SmNlms", "receiver.estimator_options.step": 1},
+            "--set 'receiver.estimator_options={}' drops all options",
+        ),
         ({"network.relay": "sdrwsn:Relay"}, "has no method forward"),
         ({"nodes.relay.rx_blocks": ["mine.py:Scale"]}, "mine.py:Scale needs the option by"),
         ({"nodes.relay.rx_blocks": [{"by": 2}]}, "nodes.relay.rx_blocks[0].block must be a class"),
@@ -111,6 +116,42 @@ def test_a_file_that_cannot_be_imported_touches_no_output(here, source, cause):
     (here / "bad.py").write_text(source)
     assert cause in refusal({"network.relay": "bad.py:Broken"}, record="capture")
     assert not (here / "capture").exists()
+
+
+def test_a_script_that_names_itself_is_not_imported_for_ever(here):
+    script = "import sdrwsn\nsdrwsn.run({'receiver.estimator': 'nlms.py:Nlms'}, frames=1)\n"
+    source = (here / "nlms.py").read_text()
+    (here / "nlms.py").write_text(source + script)
+    assert 'if __name__ == "__main__":' in refusal({"receiver.estimator": "nlms.py:Nlms"})
+    (here / "nlms.py").write_text(source)
+    assert run("direct", SMALL | {"receiver.estimator": "nlms.py:Nlms"}, frames=1).frames_ok == 1
+
+
+@pytest.mark.parametrize("role", ["estimator", "detector", "relay"])
+def test_a_part_that_exits_is_named(here, role):
+    assert "mine.py:Faulty failed while" in refusal(faulty(role, "exits"), sdrwsn.RunError)
+
+
+@pytest.mark.parametrize(
+    ("keys", "advice"),
+    [
+        ({"nodes.source.tx_blocks": ["mine.py:InPlace"]}, "InPlace gave no samples at all"),
+        ({"receiver.estimator": sdrwsn.Beacon}, "starts a frame with a bound of 0, which noise"),
+        (
+            {"receiver.estimator": "nlms.py:Nlms", "receiver.step": 0.5},
+            r"not given receiver\.step; set receiver\.estimator_options\.step",
+        ),
+    ],
+)
+def test_parts_that_will_not_do_what_is_meant_draw_a_warning(here, keys, advice):
+    with pytest.warns(sdrwsn.InputWarning, match=advice):
+        run("direct", SMALL | keys, frames=1)
+
+
+def test_a_sweep_over_a_key_that_the_class_is_not_given_draws_a_warning(here):
+    flowgraph, vary = SMALL | {"receiver.estimator": "nlms.py:Nlms"}, {"receiver.step": [0.1]}
+    with pytest.warns(sdrwsn.InputWarning, match=r"not given receiver\.step"):
+        sdrwsn.sweep(flowgraph, vary, level="symbol", frames=1, workers=1)
 
 
 def test_a_constructor_that_refuses_is_bad_input(here):

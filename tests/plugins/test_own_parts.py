@@ -55,7 +55,9 @@ def test_an_estimator_with_a_bound_is_treated_as_sm_nlms_is(here):
     builtin = run("fading", {"receiver.estimator": "sm-nlms", "receiver.bound": 4.5}, frames=4)
     own = run("fading", {"receiver.estimator": "mine.py:SmNlms"}, frames=4)
     assert 0.01 < own.update_rate == pytest.approx(builtin.update_rate, abs=1e-3)
-    with pytest.warns(sdrwsn.InputWarning, match=r"mine\.py:SmNlms has a bound of 0\.8, which"):
+    with pytest.warns(
+        sdrwsn.InputWarning, match=r"mine\.py:SmNlms starts a frame with a bound of 0\.8, which"
+    ):
         run(
             "fading",
             {"receiver.estimator": "mine.py:SmNlms", "receiver.estimator_options.bound": 0.8},
@@ -216,6 +218,23 @@ def test_a_receiver_pickles_in_mid_stream_with_the_users_code(here):
         packets = np.concatenate([chunk.data for chunk in (*early, *late)])
         assert early
         assert delivered(packets) == [(0, n) for n in range(6)]
+
+
+@pytest.mark.parametrize("command", [["run"], ["sweep", "--workers", "1"]])
+def test_what_a_part_prints_stays_out_of_the_json(here, command):
+    keys = ["network.relays=[1]", "frame.symbols=200"]
+    keys += [f"{key}=mine.py:Talkative" for key in ("network.relay", "receiver.detector")]
+    done = sdrwsn_cli(*command, "direct", "--frames", 1, "--json", *(f"--set={k}" for k in keys))
+    assert json.loads(done.stdout)["flowgraph"] == "direct"
+    assert {"made", "heard", "detecting"} <= set(done.stderr.splitlines())
+
+
+def test_a_single_block_needs_no_list(here):
+    def with_blocks(given):
+        return sdrwsn.load_flowgraph("direct", {"nodes.destination.rx_blocks": given})
+
+    for block in ("mine.py:InPlace", {"block": "mine.py:Scale", "by": 2}, sdrwsn.Tap(print)):
+        assert with_blocks(block) == with_blocks([block])
 
 
 def test_the_example_runs_as_its_docstring_says():

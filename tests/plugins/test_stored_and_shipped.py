@@ -12,6 +12,7 @@ from support import run
 
 import sdrwsn
 from sdrwsn.config.loading import parse_settings
+from sdrwsn.plugins.importing import sources_of
 from sdrwsn.testbed import plan
 from sdrwsn.testbed.inventory import load_inventory
 
@@ -120,6 +121,24 @@ def test_the_symbol_level_refuses_parts_that_need_a_waveform(here):
     ]:
         with pytest.raises(sdrwsn.InputError, match=f"cannot honour {key}"):
             sdrwsn.sweep("two-hop", {key: [value]}, level="symbol", workers=1)
+
+
+def test_helpers_in_a_plain_folder_are_shipped_and_their_edits_are_seen(here):
+    (here / "lib").mkdir()
+    (here / "top.py").write_text(
+        "import mine\nfrom lib import gains\n"
+        "Gain = lambda layout: mine.Gain(layout, '', gains.GAIN)"
+    )
+    (here / "lib" / "gains.py").write_text("from .values import GAIN")
+    (here / "lib" / "unrelated.py").touch()
+    snrs_db = []
+    for gain in (0, 1):
+        (here / "lib" / "values.py").write_text(f"GAIN = {gain}")
+        result = run("two-hop", {"network.relay": "top.py:Gain"}, frames=1)
+        snrs_db.append(result.sources[0].sinr_db)
+    assert snrs_db[1] > snrs_db[0] + 3
+    shipped = sorted(map(str, sources_of(here / "top.py").files))
+    assert shipped == ["lib/gains.py", "lib/values.py", "mine.py", "top.py"]
 
 
 def test_a_deployment_carries_the_files_that_its_parts_need(here, monkeypatch):

@@ -68,6 +68,28 @@ class Gain(sdrwsn.Relay):
         return None if self.silent else self.gain * burst
 
 
+class Talkative(Gain):
+    def __init__(self):
+        print("made")
+
+    def forward(self, burst):
+        print("heard")
+        return burst
+
+    def detect(self, channel, received, constellation):
+        print("detecting")
+        return MatchedFilter().detect(channel, received, constellation)
+
+
+class InPlace:
+    def process(self, chunk):
+        chunk.data[:] *= 2
+
+
+def double(burst):
+    return 2 * burst
+
+
 class Faulty:
     """Fills any role, and makes one mistake."""
 
@@ -77,6 +99,8 @@ class Faulty:
             raise ValueError("not today")
 
     def spoil(self, array):
+        if self.fault == "exits":
+            raise SystemExit(0)
         if self.fault == "raises":
             return array * (1 // len(array[:0]))
         return {"nan": array * np.nan, "shape": array[None], "text": "yes"}.get(self.fault, array)

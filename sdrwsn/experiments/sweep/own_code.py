@@ -26,6 +26,7 @@ class OwnCode:
             return flowgraph
         for part in parts:
             part.check()
+            part.warn_of_ignored_keys()
             part.check_portable()
             self._digests[part.digest] = None
             if isinstance(part.given, str) and part.given not in self._classes:
