@@ -15,6 +15,19 @@ BEST = {"receiver.detector": "ml", "receiver.passes": 2}
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FAST_NLMS = {"channel.doppler": 3e-4, "channel.snr_db": 6, "receiver.estimator_options.step": 0.05}
 BURST = {"network.sync": "burst", "nodes.source.exact_ppm": 25, "nodes.destination.exact_ppm": -25}
+ECHO = {"channel.delays_s": [0, 2e-6], "channel.powers_db": [0, -3], "channel.snr_db": 30}
+CHANNELS = {
+    "three taps": AT_4_DB,
+    "three taps, 1-1-1": {"network": {"relays": [1]}},
+    "etu": AT_4_DB | {"channel.delays_s": [], "channel.powers_db": [], "channel.profile": "etu"},
+}
+RECEIVERS = {
+    "one tap": {"receiver.taps": 1},
+    "ls": {"receiver.estimator": "ls"},
+    "beacon": {},
+    "two passes": {"receiver.passes": 2},
+    "perfect": {"receiver.estimator": "perfect"},
+}
 RUNS = {
     "beacon sync": ("three-hop", 10_000, AT_4_DB | {"network.sync": "beacon", "radio.ppm": 2.5}),
     "ideal, 3.5 dB": ("three-hop", 2000, {"channel.snr_db": 3.5}),
@@ -31,6 +44,15 @@ RUNS = {
     "fading rls": ("fading", 2000, {"receiver.estimator": "rls", "receiver.forgetting": 0.99}),
     "fading varying": ("fading", 2000, {"receiver.bound": "varying"}),
     "ls": ("three-hop", 2000, AT_4_DB | {"receiver.estimator": "ls"}),
+    "one tap": ("three-hop", 2000, AT_4_DB | {"receiver.taps": 1}),
+    "fading one tap": ("fading", 2000, {"receiver.taps": 1}),
+    "echo": ("direct", 150, ECHO),
+    "echo, one tap": ("direct", 150, ECHO | {"receiver.taps": 1}),
+    **{
+        f"{channel}, {receiver}": ("multipath", 500, CHANNELS[channel] | RECEIVERS[receiver])
+        for channel in CHANNELS
+        for receiver in RECEIVERS
+    },
     "from zero": ("three-hop", 2000, AT_4_DB | {"receiver.start": "zero"}),
     "built-in nlms": ("fading", 200, FAST_NLMS | {"receiver.estimator": "nlms"}),
     "own nlms": ("fading", 200, FAST_NLMS | {"receiver.estimator": f"{EXAMPLES}/nlms.py:Nlms"}),
@@ -79,6 +101,8 @@ def checks(results):
     yield "a user's NLMS: errors over the built-in one's", errors, 0.7, 1.4
     yield "direct: loss, dB", loss_db(10, results["direct"].ber), -0.5, 0.5
 
+    yield from multipath_checks(results)
+
     beacon = results["beacon sync"]
     followers = beacon.nodes[1:]
     yield "beacon sync: BER, up to ideal at 3.5 dB", beacon.ber, 0, results["ideal, 3.5 dB"].ber
@@ -95,6 +119,21 @@ def checks(results):
             -0.3,
             0.3,
         )
+
+
+def multipath_checks(results):
+    for auto, one in [("beacon", "one tap"), ("fading beacon", "fading one tap")]:
+        ratio = results[auto].ber / results[one].ber
+        yield f"{auto}: BER with automatic taps over one tap's", ratio, 0.95, 1.05
+    echo, flat = (results[name].frames_ok / 150 for name in ("echo", "echo, one tap"))
+    yield f"echo at -3 dB: delivered; one tap gives {flat:.2f}", echo, 0.99, 1
+    targets = {"three taps, beacon": 6e-3, "three taps, two passes": 3e-3}
+    for channel in CHANNELS:
+        # Without a target of its own, an equaliser must make a fifth of one tap's errors.
+        flat = results[f"{channel}, one tap"].ber
+        yield f"{channel}, one tap: BER", flat, results[f"{channel}, ls"].ber, 0.5
+        for name in (f"{channel}, {receiver}" for receiver in list(RECEIVERS)[1:]):
+            yield f"{name}: BER", results[name].ber, 0, targets.get(name, flat / 5)
 
 
 def measure(name, seed):

@@ -15,6 +15,7 @@ from timing.native import liquid_builds, pointer
 from timing.race import Contender, best_rates, timed
 
 _EXAMPLES = Path(__file__).parents[2] / "examples"
+_RECORDED = "{} recorded frames; per antenna and CPU-second"
 _CHUNK_SAMPLES = 65_536
 _NUM_FRAMES, _NUM_EMPTY_FRAMES = 400, 120
 # High enough that a sound receiver delivers nearly every frame, so that a broken one shows.
@@ -63,8 +64,16 @@ def measure_one_antenna(scratch: Path) -> Iterator[Figure]:
 
 
 def measure_recorded(scratch: Path) -> Iterator[Figure]:
-    yield _recorded("three-hop", 200, scratch, target=5)
-    yield _recorded("sync-burst", 60, scratch, target=None)
+    rates = _recorded("three-hop", 200, scratch, {"auto": {}, "one": {"receiver.taps": 1}})
+    yield Figure(
+        "`three-hop` receiver", _RECORDED.format(200), rates["auto"], "MS/s", "at least", 5
+    )
+    basis = f"{rounded(rates['auto'])} and {rounded(rates['one'])} MS/s"
+    ratio = rates["auto"] / rates["one"]
+    yield Figure("The same / with `taps = 1`", basis, ratio, "times", "at least", 0.85)
+    for name, num_frames in [("multipath", 60), ("sync-burst", 60)]:
+        rate = _recorded(name, num_frames, scratch, {name: {}})[name]
+        yield Figure(f"`{name}` receiver", _RECORDED.format(num_frames), rate, "MS/s")
 
 
 def measure_own_estimator(scratch: Path) -> Iterator[Figure]:
@@ -86,7 +95,8 @@ def measure_own_estimator(scratch: Path) -> Iterator[Figure]:
     yield Figure("Receiver with `examples/nlms.py`", basis, rates["own"], "frames/s")
 
 
-def _recorded(name: str, num_frames: int, scratch: Path, target: float | None) -> Figure:
+def _recorded(name: str, num_frames: int, scratch: Path, keys: dict[str, dict]) -> dict[str, float]:
+    """The rate with each of these `keys`, on one recording."""
     flowgraph = sdrwsn.load_flowgraph(name)
     layout, rng = flowgraph.layout, np.random.default_rng(0)
     files, payloads = [], []
@@ -102,14 +112,12 @@ def _recorded(name: str, num_frames: int, scratch: Path, target: float | None) -
     require(live.frames_ok > 0.8 * len(payloads), f"the run delivered {live.frames_ok} frames")
     samples = sdrwsn.open_iq(capture).read()
 
-    def run() -> float:
-        delivered, rate = _receive(flowgraph, samples)
+    def run(own: dict) -> float:
+        delivered, rate = _receive(sdrwsn.load_flowgraph(flowgraph, own), samples)
         _check("sdrwsn", delivered, payloads, live.frames_ok)
         return rate
 
-    rate = best_rates({"sdrwsn": run}, num_rounds=5)["sdrwsn"]
-    basis = f"{num_frames} recorded frames; per antenna and CPU-second"
-    return Figure(f"`{name}` receiver", basis, rate, "MS/s", "at least", target)
+    return best_rates({label: partial(run, own) for label, own in keys.items()}, num_rounds=5)
 
 
 def _through_air(clean: Array, silent_samples: int) -> Array:

@@ -80,6 +80,7 @@ def slot_port(layout: Layout, antennas_per_radio: int) -> Port:
     return Port(
         [
             ("symbols", np.complex64, (layout.burst_symbols, antennas_per_radio)),
+            ("tail", np.complex64, (layout.tail_symbols, antennas_per_radio)),
             ("time", float),
             ("cfo", float),
             ("timing", np.float32, (antennas_per_radio,)),
@@ -95,7 +96,12 @@ def slot_port(layout: Layout, antennas_per_radio: int) -> Port:
 def frame_port(layout: Layout) -> Port:
     shape = (layout.preamble + layout.symbols, layout.num_branches)
     return Port(
-        [("symbols", np.complex64, shape), ("time", float), ("timing", np.float32, shape[1:])]
+        [
+            ("symbols", np.complex64, shape),
+            ("tail", np.complex64, (layout.tail_symbols, layout.num_branches)),
+            ("time", float),
+            ("timing", np.float32, shape[1:]),
+        ]
     )
 
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from sdrwsn._checks import check_count
 from sdrwsn._types import Array
 from sdrwsn.blocks.arguments import filled_from_flowgraph
@@ -21,7 +23,7 @@ class _OpenFrame:
     def __init__(self, time: float) -> None:
         self.time = time
         self.copies: dict[int, tuple[Array, list[float]]] = {}
-        """Symbols and each antenna's timing, by their first branch."""
+        """Symbols with their tail, and each antenna's timing, by their first branch."""
         self.heard: set[int] = set()
         self.finished_radios: set[int] = set()
         self.radio_times: dict[int, float] = {}
@@ -45,6 +47,7 @@ class SlotStacker(Block):
         self._max_slip_samples = check_count("max_slip_samples", max_slip_samples, 0, 2**53)
         self._num_radios = layout.num_antennas if separate_radios else 1
         self._width = layout.num_antennas // self._num_radios
+        self._length = layout.preamble + layout.symbols
         self.input, self.output = slot_port(layout, self._width), frame_port(layout)
         self.reset()
 
@@ -57,7 +60,8 @@ class SlotStacker(Block):
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
         # Frames outlast the chunk, whose sender may use its array again.
-        copies = chunk.data["symbols"][:, self._layout.preamble_index :].copy()
+        symbols = chunk.data["symbols"][:, self._layout.preamble_index :]
+        copies = np.concatenate([symbols, chunk.data["tail"]], axis=1)
         for slot in zip(copies, *(chunk.data[name].tolist() for name in _SLOT_FIELDS), strict=True):
             self._add(*slot)
         return self._give()
@@ -82,7 +86,9 @@ class SlotStacker(Block):
             self._close(math.inf)
             self._epoch, self._closed_time = epoch, -math.inf
         if self._max_slip_samples and self._num_radios > 1 and heard and not damaged:
-            self._skews.note(radio, start - hop * layout.hop_delay_samples, hop, copy)
+            self._skews.note(
+                radio, start - hop * layout.hop_delay_samples, hop, copy[: self._length]
+            )
         now = start - self._skews.samples[radio]
         time = now - hop * layout.hop_delay_samples
         if time > self._closed_time + layout.cycle_samples / 2:
@@ -121,11 +127,11 @@ class SlotStacker(Block):
         if frames:
             records = self.output.empty(len(frames))
             records["time"] = [frame.time for frame in frames]
-            for symbols, timing, frame in zip(
-                records["symbols"], records["timing"], frames, strict=True
-            ):
-                for branch, copy in frame.copies.items():
+            fields = records["symbols"], records["tail"], records["timing"]
+            for frame, symbols, tail, timing in zip(frames, *fields, strict=True):
+                for branch, (copy, late) in frame.copies.items():
                     own = slice(branch, branch + self._width)
-                    symbols[:, own], timing[own] = copy
+                    symbols[:, own], tail[:, own] = copy[: self._length], copy[self._length :]
+                    timing[own] = late
             self._count += len(frames)
             yield Chunk(records, self._count - len(frames))

@@ -58,8 +58,8 @@ class Synchroniser(FinderBlock):
             return super()._step(finder)
         symbols, times, timing, hop = found
         records = np.empty(len(times), self.output.dtype)
-        records["symbols"], records["time"], records["cfo"] = symbols, times, finder.cfo
-        records["timing"] = timing
+        self._fill(records, symbols)
+        records["time"], records["timing"], records["cfo"] = times, timing, finder.cfo
         records["hop"] = (hop + np.arange(len(times))) % self._layout.num_hops
         records["epoch"] = self._buffer.breaks_before(math.floor(times[0]))
         records["radio"], records["heard"], records["damaged"] = radio, True, False
@@ -78,18 +78,24 @@ class Synchroniser(FinderBlock):
             damaged=slot.damaged,
         )
         if np.ptp(slot.starts) == 0:
-            records["symbols"][0] = self._filter(slot.samples, slot.starts[0], slot.cfo)
+            symbols = self._filter(slot.samples, slot.starts[0], slot.cfo)
         else:
-            for antenna, start in enumerate(slot.starts):
-                samples = slot.samples[:, [antenna]]
-                records["symbols"][0, :, antenna] = self._filter(samples, start, slot.cfo)[:, 0]
+            pairs = enumerate(slot.starts)
+            symbols = np.hstack(
+                [self._filter(slot.samples[:, [k]], at, slot.cfo) for k, at in pairs]
+            )
+        self._fill(records, symbols[None])
         return records
+
+    def _fill(self, records: Array, symbols: Array) -> None:
+        end = self._layout.burst_symbols
+        records["symbols"], records["tail"] = symbols[:, :end], symbols[:, end:]
 
     def _filter(self, samples: Array, start: float, cfo: float) -> Array:
         layout, pulse, step = self._layout, self._layout.pulse, self._symbol_step(cfo)
         first = start + layout.symbol_offset(layout.preamble_index) + first_symbol(layout, step)
         centre = cfo / pulse.samples_per_symbol
-        return pulse.matched_filter.resample(samples, first, layout.burst_symbols, step, centre)
+        return pulse.matched_filter.resample(samples, first, layout.sampled_symbols, step, centre)
 
     def _symbol_step(self, cfo: float) -> float:
         error = max(-self._max_clock_error, min(cfo * self._clock_per_cfo, self._max_clock_error))

@@ -62,14 +62,14 @@ class FrameReceiver(ABC):
             check_stop()
             if truth and truth.is_dispersive:
                 state = truth.sampled(frames["time"][at], frames["timing"][at])
-                self._detect_dispersive(symbols[at], out.of_frame(at), state)
+                self._detect_dispersive(frames[at], out.of_frame(at), state)
             elif truth:
                 self._detect_with_truth(symbols[at], out.of_frame(at), truth(frames["time"][at]))
             else:
                 if self.spec.taps in ("auto", 1):
                     at = self._detect_flat(symbols, out, at)
                 if at < len(frames):
-                    self._detect_dispersive(symbols[at], out.of_frame(at), None)
+                    self._detect_dispersive(frames[at], out.of_frame(at), None)
             at += 1
         out.taps[:, -self.spec.layout.lags.start] = out.channel
 
@@ -81,8 +81,11 @@ class FrameReceiver(ABC):
     def _detect_with_truth(self, frame: Array, out: Detection, truth: ChannelState) -> None: ...
 
     def _detect_dispersive(
-        self, frame: Array, out: Detection, truth: DispersiveState | None
+        self, record: Array, out: Detection, truth: DispersiveState | None
     ) -> None:
+        frame, tail = record["symbols"], record["tail"]
+        if tail.any():  # Frames that did not come from IQ may have none.
+            frame = np.r_[frame, tail]
         training = train(frame, self.spec, self._past_offsets, dispersive=True)
         if not training or not len(training.sources):
             return

@@ -17,6 +17,8 @@ PILOT_GAP_SYMBOLS = 6
 """Silence after the pilots, in the middle of which a relay switches to forwarding."""
 MAX_SPREAD_SYMBOLS = 24
 """The longest channel, from source to destination, that the receiver equalises."""
+# What the synchroniser keeps round a burst holds this many, and some drift.
+_MAX_TAIL_SYMBOLS = 16
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,15 @@ class Layout:
         """
         reach = min(self.guard, MAX_SPREAD_SYMBOLS, (self.preamble + self.training) // 5)
         return range(-reach, reach + 1)
+
+    @property
+    def tail_symbols(self) -> int:
+        """How far into the guard a slot is sampled, for the last symbols of late paths."""
+        return min(self.lags[-1], _MAX_TAIL_SYMBOLS)
+
+    @property
+    def sampled_symbols(self) -> int:
+        return self.burst_symbols + self.tail_symbols
 
     @property
     def most_taps(self) -> int:

@@ -43,7 +43,7 @@ class SlotFollower:
         samples = np.ascontiguousarray(
             finder.dc.subtract(buffer.read(base, max(0, end - base))[:, self._antennas])
         )
-        symbols = np.empty((most, layout.burst_symbols, samples.shape[1]), np.complex64)
+        symbols = np.empty((most, layout.sampled_symbols, samples.shape[1]), np.complex64)
         positions, hop = np.empty(most), finder.next_hop
         timing = np.zeros((most, samples.shape[1]))
         count, expected = kernels.follow_slots(
@@ -73,7 +73,7 @@ class SlotFollower:
                 lead=matched.reach - 1,
                 slot_samples=layout.slot_samples,
                 reach_before=matched.reach - 1 - first_symbol(layout, step),
-                span=matched.span(layout.burst_symbols, step),
+                span=matched.span(layout.sampled_symbols, step),
                 step=step,
                 centre=finder.cfo / layout.pulse.samples_per_symbol,
                 preamble_index=layout.preamble_index,

@@ -62,7 +62,9 @@ def test_each_branch_gets_its_own_taps_before_and_after_lag_0():
     expected = np.zeros(found["taps"].shape[1:], complex)
     expected[16 - 2 : 16 + 7] = taps
     np.testing.assert_allclose(abs(found["taps"]).mean(axis=0), abs(expected), atol=0.02)
-    assert np.mean(found["taps"][:, expected == 0] == 0) > 0.85
+    # Least squares would leave each surplus tap a variance of the noise's over the 116 rows fitted.
+    surplus = found["taps"][:, 14:23][:, taps == 0]
+    assert np.mean(abs(surplus) ** 2) < 0.4 * 0.01 / 116
     np.testing.assert_array_equal(found["channel"], found["taps"][:, 16])
     np.testing.assert_array_equal(found["llr"] < 0, sdrwsn.qpsk_demodulate(data))
 
@@ -164,10 +166,11 @@ def test_perfect_meets_the_closed_form_for_two_still_taps():
     "estimator", ["beacon", "sm-nlms", "nlms", "rls", f"{ROOT}/examples/nlms.py:Nlms"]
 )
 def test_every_estimator_follows_taps_that_move(estimator):
-    keys = TWO_TAPS | {"channel.doppler": 2e-4, "channel.snr_db": 15, "receiver.step": 0.05}
-    frozen, tracked = (
-        run("fading", keys | {"receiver.estimator": e}, frames=3) for e in ("ls", estimator)
-    )
+    keys = TWO_TAPS | {"channel.doppler": 2e-4, "channel.snr_db": 15}
+    if "nlms" in estimator and estimator != "sm-nlms":
+        keys["receiver.estimator_options.step"] = 0.05
+    tracked = run("fading", keys | {"receiver.estimator": estimator}, frames=3)
+    frozen = run("fading", keys | {"receiver": {"estimator": "ls"}}, frames=3)
     assert tracked.bit_errors < frozen.bit_errors / 10
 
 

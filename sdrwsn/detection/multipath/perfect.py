@@ -28,7 +28,8 @@ def receive_with_truth(
     first, stop = min(used), max(used) + 1
 
     carriers = Carriers(true_loops(truth.carriers[:, sources]), np.zeros_like(live), np.ones(1))
-    stretches = Stretches(frame[:, live], spec.known[:, sources], lags[first], carriers, decide)
+    known, num_data = spec.known[:, sources], spec.layout.data_symbols
+    stretches = Stretches(frame[:, live], known, num_data, lags[first], carriers, decide)
     lengths, parts = map(len, np.array_split(truth.carriers, len(channels))), []
     for channel, noise, length in zip(channels, noises, lengths, strict=True):
         taps, end = noise.after(channel[first:stop]), stretches.at + length

@@ -39,12 +39,13 @@ def receive(
     decide: Decide,
     constellation: Constellation,
 ) -> Outcome:
-    """Detect the data of a whole `frame`, of shape (symbols, branches)."""
+    """Detect the data of a whole `frame`, of shape (symbols and any tail, branches)."""
     live, levels, radio_of_branch, sources, offsets, variances, known, lags = training
     branches, count, num_known = frame[:, live] / levels, len(sources), len(spec.known)
     model, training_errors = Model.of(known, count), np.zeros(spec.layout.training)
     snrs = strengths(known.channel, known.noise, radio_of_branch, count)
-    earlier, doubt = np.zeros((len(frame) - num_known, count)), 1.0
+    word = spec.known[:, sources]
+    earlier, doubt = np.zeros((spec.layout.data_symbols, count)), 1.0
 
     for done in range(spec.passes):
         loops = PhaseLoops.after_training(
@@ -52,7 +53,7 @@ def receive(
         )
         carriers = Carriers(loops, radio_of_branch, snrs[count:])
         stretches = Stretches(
-            branches, spec.known[:, sources], lags.start, carriers, decide, earlier, doubt
+            branches, word, len(earlier), lags.start, carriers, decide, earlier, doubt
         )
 
         taps = model.noise.after(model.taps)
@@ -126,7 +127,7 @@ def track(
 
 def _refit(trained: Model, stretches: Stretches, steps: Steps, lags: range) -> Model:
     """From the whole frame, unless the estimator did better than still taps can."""
-    whole = fit(stacked(stretches.means, lags), stretches.steady)
+    whole = fit(stacked(stretches.means, lags), stretches.steady[: len(stretches.means)])
     still_errors = trained.noise.apply(whole.residual)[-len(steps.error) :]
     moved = norm(steps.error) < norm(still_errors)
     return trained if moved else Model.of(whole, stretches.means.shape[1])

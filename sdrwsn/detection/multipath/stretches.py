@@ -28,13 +28,15 @@ class Stretch(NamedTuple):
 class Stretches:
     """One pass over `branches`, of shape (symbols, branches), whose earliest tap is `first_lag`.
 
-    `earlier` is the data's means from the pass before, with an error of variance `doubt`.
+    They may go on beyond the `num_data` symbols. `earlier` is the data's means from the pass
+    before, with an error of variance `doubt`.
     """
 
     def __init__(
         self,
         branches: Array,
         known: Array,
+        num_data: int,
         first_lag: int,
         carriers: Carriers,
         decide: Decide,
@@ -49,19 +51,19 @@ class Stretches:
         of_sources, of_branches = carriers.ahead(np.arange(len(branches)) - self.at)
         self.steady = branches / of_branches
         """The branches, with their radios' carriers removed."""
-        self._padded = np.zeros((len(branches) + 2 * _PADDING, known.shape[1]), complex)
+        self._padded = np.zeros((self.at + num_data + 2 * _PADDING, known.shape[1]), complex)
         self.means = self._padded[_PADDING:-_PADDING]
         """The symbols as sent, carriers included, as far as they are known."""
         self.means[: self.at], self.means[self.at :] = known * of_sources[: self.at], earlier
 
     @property
     def left(self) -> int:
-        return len(self._branches) - self.at
+        return len(self.means) - self.at
 
     def take(self, most: int, taps: Array, noise: NoiseFilter) -> Stretch:
         """Detect up to `most` symbols, for whitened `taps`. The caller moves the carriers on."""
-        # The frame ends at its last symbol's lag 0, so the last windows must be ever shorter.
-        rows_left, window = self.left - self._first_lag, len(taps) + _LOOK_AHEAD
+        # Where the branches end too soon, the last windows must be ever shorter.
+        rows_left, window = len(self._branches) - self.at - self._first_lag, len(taps) + _LOOK_AHEAD
         count = min(most, self.left, max(rows_left - window + 1, (self.left + 1) // 2))
         window = min(window, rows_left - count + 1)
         if not self._designed or self._designed[0] is not taps or self._designed[1] != window:
