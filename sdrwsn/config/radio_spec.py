@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
@@ -29,6 +29,7 @@ class RadioSpec:
     tuning_offset_hz: float = 0.0
     clock_source: str | None = None
     time_source: str = "external"
+    tx_advance_samples: float | Literal["auto"] = "auto"
     preset: str = "ideal"
     ppm: float = 0.0
     exact_ppm: float | None = None
@@ -40,6 +41,9 @@ class RadioSpec:
     iq_phase_deg: float = 0.0
     clip_dbfs: float | None = None
     adc_bits: int | None = None
+    tx_latency_samples: float = 0.0
+    rx_latency_samples: float = 0.0
+    leak_db: float | None = None
     losses_per_s: float = 0.0
     loss_samples: int = 1000
     off_cycles: tuple[int, int] = (0, 0)

@@ -101,6 +101,7 @@ class NodeRadio(Table, frozen=True):
     tuning_offset_hz: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None
     clock_source: str | None = None
     time_source: str | None = None
+    tx_advance_samples: Annotated[float, Meta(ge=-1000, le=2000)] | Auto | None = None
     preset: Literal["ideal", "usrp", "lime", "bladerf", "pluto", "hackrf", "rtl"] | None = None
     ppm: Annotated[float, Meta(ge=0, le=200)] | None = None
     exact_ppm: Annotated[float, Meta(ge=-200, le=200)] | None = None
@@ -112,6 +113,9 @@ class NodeRadio(Table, frozen=True):
     iq_phase_deg: Annotated[float, Meta(ge=-30, le=30)] | None = None
     clip_dbfs: Annotated[float, Meta(ge=-100, le=0)] | None = None
     adc_bits: Annotated[int, Meta(ge=2, le=24)] | None = None
+    tx_latency_samples: Annotated[float, Meta(ge=0, le=1000)] | None = None
+    rx_latency_samples: Annotated[float, Meta(ge=0, le=1000)] | None = None
+    leak_db: Annotated[float, Meta(ge=-200, le=60)] | None = None
     losses_per_s: Annotated[float, Meta(ge=0, le=1000)] | None = None
     loss_samples: Annotated[int, Meta(ge=1, le=10_000_000)] | None = None
     off_cycles: tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]] | None = None

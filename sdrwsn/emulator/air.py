@@ -34,6 +34,10 @@ class _Medium:
             self.samples = np.zeros((len(kept), 2 * (end - self.start)), np.complex64)
             self.samples[:, : kept.shape[1]] = kept
 
+    def add(self, row: int, signal: Chunk) -> None:
+        self.reserve(signal.end)
+        self.samples[row, signal.time - self.start : signal.end - self.start] += signal.data
+
     def release(self, before: int) -> None:
         self._needed_from = max(self._needed_from, before)
 
@@ -95,6 +99,9 @@ class Air:
         for group, fan in self._world.fans[node].items():
             spread = _spread_flat if fan.is_flat else _spread_dispersive
             spread(sent, cycle, fan, self._media[group])
+        if (leak := self._radios[node].leak) and self._topology.num_channels(node):
+            group, row = self._places[node]
+            self._media[group].add(row, sent.with_data(leak * sent.data))
 
     def advance(self, time: int) -> dict[str, list[Chunk]]:
         """Move on to true `time`, and give what each node has received meanwhile."""
@@ -105,7 +112,7 @@ class Air:
         oldest = dict.fromkeys(self._media, time)
         for node, antennas in self._antennas.items():
             for antenna in antennas:
-                unheard = self._radios[antenna].oscillator.to_true(self._delivered[node])
+                unheard = self._radios[antenna].arrival(self._delivered[node])
                 if (group := self._places[antenna][0]) in oldest:
                     oldest[group] = min(oldest[group], math.floor(unheard))
         for group, medium in self._media.items():

@@ -10,9 +10,13 @@ from sdrwsn.channel.front_end import FrontEnd
 from sdrwsn.channel.kernels import add_noise
 from sdrwsn.channel.oscillator import PhaseNoise
 from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.radio_spec import RadioSpec
 from sdrwsn.emulator.world import World
 from sdrwsn.phy.polyphase import interpolator, padded_slice, phasor
 from sdrwsn.stream.chunk import Chunk
+
+# A radio's own antenna is far nearer than any other. This much leaves its converter unclipped.
+_LEAK_DB = 10.0
 
 
 class EmulatedRadio:
@@ -22,6 +26,10 @@ class EmulatedRadio:
         flowgraph, spec = derived.flowgraph, derived.radios[name]
         sample_rate_hz = flowgraph.radio.sample_rate_hz
         self.oscillator = world.oscillators[name]
+        self._tx_latency, self._rx_latency = spec.tx_latency_samples, spec.rx_latency_samples
+        self._hears_whole_samples = self.oscillator.keeps_true_time and not self._rx_latency % 1
+        self.leak = _leak(spec)
+        """The gain from its own antenna into its receiver."""
         self._off = [cycle * flowgraph.layout.cycle_samples for cycle in spec.off_cycles]
         self._noise_scale = derived.amplitude * math.sqrt(derived.noise_variance)
         self._noise_key = int.from_bytes(draw_bytes(world.label("noise", name), 8), signed=True)
@@ -50,15 +58,16 @@ class EmulatedRadio:
         oscillator = self.oscillator
         if self._jitter_samples:
             local_time += round(self._jitter.uniform(0, self._jitter_samples))
-        true_time = oscillator.to_true(local_time)
+        leaving = local_time + self._tx_latency
+        true_time = oscillator.to_true(leaving)
         if self._off[0] <= true_time + len(samples) / 2 < self._off[1]:
             return None
         samples = self._front_end.transmit(samples)
         if self._transmit_wander:
             samples = samples * self._transmit_wander.next(len(samples))
         first = math.floor(true_time)
-        if not oscillator.keeps_true_time:
-            start, step = oscillator.to_local(first) - local_time, 1 + oscillator.error
+        if not oscillator.keeps_true_time or first != true_time:
+            start, step = oscillator.to_local(first) - leaving, 1 + oscillator.error
             count = math.ceil(len(samples) / step) + 1
             samples = interpolator().resample(samples[:, None], start, count, step)[:, 0]
         if oscillator.carrier_offset or oscillator.phase:
@@ -68,16 +77,20 @@ class EmulatedRadio:
 
     def heard_until(self, true_time: int) -> int:
         """How many local samples the air up to `true_time` settles."""
-        if self.oscillator.keeps_true_time:
+        if self._hears_whole_samples:
             return true_time
         return max(0, math.floor(self.oscillator.to_local(true_time - interpolator().reach - 1)))
+
+    def arrival(self, local_time: int) -> float:
+        """The true time at which the sample with that stamp met the antenna."""
+        return self.oscillator.to_true(local_time - self._rx_latency)
 
     def receive(self, air: Array, air_time: int, local_time: int, count: int) -> Array:
         """`count` samples from `local_time`, given the `air` at this antenna from `air_time`."""
         oscillator = self.oscillator
-        true_time, step = oscillator.to_true(local_time), 1 / (1 + oscillator.error)
-        if oscillator.keeps_true_time:
-            samples = padded_slice(air, local_time - air_time, count).copy()
+        true_time, step = self.arrival(local_time), 1 / (1 + oscillator.error)
+        if self._hears_whole_samples:
+            samples = padded_slice(air, round(true_time) - air_time, count).copy()
         else:
             samples = interpolator().resample(air[:, None], true_time - air_time, count, step)[:, 0]
         if oscillator.carrier_offset or oscillator.phase:
@@ -129,6 +142,13 @@ class SampleLoss:
 
     def _after(self, time: int) -> float:
         return time + math.ceil(self._rng.exponential(1 / self._rate)) if self._rate else math.inf
+
+
+def _leak(spec: RadioSpec) -> float:
+    is_ideal = not spec.tx_latency_samples and not spec.rx_latency_samples
+    if not spec.profile.full_duplex or (spec.leak_db is None and is_ideal):
+        return 0.0
+    return 10 ** ((_LEAK_DB if spec.leak_db is None else spec.leak_db) / 20)
 
 
 def _is_untimed(derived: Derived, name: str) -> bool:
