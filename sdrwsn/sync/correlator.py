@@ -1,61 +1,51 @@
-"""Finding known words in IQ: detection, timing and carrier offset, in NumPy alone."""
+"""Finding known words in IQ: one peak for each occurrence, in NumPy alone."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
-from scipy.special import betainc, betaincinv
+from scipy.special import betaincinv
 
 from sdrwsn._checks import check_number
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.phy.polyphase import padded_slice
 from sdrwsn.phy.pulse import Pulse
+from sdrwsn.sync.occurrences import largest_sidelobe, occurrences, summits
+from sdrwsn.sync.quiet_dc import without_quiet_dc
+from sdrwsn.sync.word_fit import (
+    MAX_REACH_SYMBOLS as MAX_REACH_SYMBOLS,
+    TINY,
+    Candidate,
+    Peak as Peak,
+    WordFitter,
+    offset_bank as offset_bank,
+    offset_grid as offset_grid,
+    peak_position as peak_position,
+    power as power,
+)
 
-_TINY = 1e-300
-# SNRs over a whole word. At 20 it gives its time to 0.12 symbols RMS, and at 30 its carrier offset
-# to 0.07 of a bin. By 10, noise often makes a higher peak than the word's.
-_TIMING_WORD_SNR, _CFO_WORD_SNR = 20.0, 30.0
-# Noise alone moves a timing estimate this far about once in 400.
-TIMING_SIGMAS = 3.0
-# Caps a fit's SNR at 60 dB, so that a word without noise does not get an infinite weight.
-LEAST_UNEXPLAINED = 1e-6
 # The sliding test loses a little between its bins, so it asks only for this power of `false_alarm`.
 _PROPOSAL_EXPONENT = 0.8
+# A word has lookalikes if a pseudo-random one has a sidelobe, or DC, that large only this often.
+_CHANCE = 1e-4
+# How far `search` looks past its positions for a stronger echo. The receiver holds this much round
+# a burst in any case, and it is 32 us at 500 kBd, six times the longest delay of the ETU profile.
+_ECHO_SYMBOLS = 16
+# How far it looks for a word with lookalikes. Only the ends of a run of periodic words show where
+# each one starts, so this serves runs of five.
+_LOOKALIKE_WORDS = 4
+# A rough fit can lose 15% of the match, and so 28% of the score. One this near the best may win.
+_CONTENDING = 0.65
+# About what a short pulse's matched filter lets through of the power of a tone outside its band.
+_LEAKAGE = 1e-3
+# A transform in double precision leaves ghosts of a word in exact silence, at 1e-16 of its level.
+_GHOST_LEVEL = 1e-12
+_TIE_SAMPLES = 0.05  # Two measurements of one peak differ by much less.
 # Successive searches overlap by a word, so each covers several.
 _SEARCH_WORDS = 8
-MAX_REACH_SYMBOLS = 3
-"""How far from the given place `measure` can look."""
-
-
-@dataclass(frozen=True, slots=True)
-class Peak:
-    """The best match near some place."""
-
-    time: float
-    """Sample position of the first symbol's peak."""
-    cfo: float
-    """Carrier offset in cycles per symbol; for several words, their power-weighted mean."""
-    match: float
-    """The share of the best antenna's power that the words explain, from 0 to 1."""
-    log_p_value: float
-    """ln of the probability that noise alone matches this well at one position."""
-    antenna_times: Array
-    """`time`, but an antenna's own where that differs beyond doubt."""
-    time_variance: float
-    word_offsets: Array
-    """Each word's own offset; NaN for one too weak to tell."""
-
-    @property
-    def surprise(self) -> float:
-        """The negative of `log_p_value`."""
-        return -self.log_p_value
-
-    def shifted(self, samples: int) -> "Peak":
-        """The same peak, for positions counted from `samples` earlier."""
-        return replace(self, time=self.time + samples, antenna_times=self.antenna_times + samples)
 
 
 class Correlator:
@@ -64,6 +54,9 @@ class Correlator:
     Each word may have its own gain at each antenna, and its own carrier offset up to `max_cfo`
     cycles per symbol. The test is on the share of power explained, so level does not matter, and
     noise passes it at one position in `1 / false_alarm`.
+
+    Matches that overlap are one occurrence, and only the best is given. So a periodic word's
+    sidelobes give no peaks of their own, and of a word's echoes only the strongest does.
 
     >>> word = np.exp(2j * np.pi * np.random.default_rng(1).random(64))
     >>> samples = np.r_[np.zeros(500), Pulse().shape(word), np.zeros(500)]
@@ -81,110 +74,157 @@ class Correlator:
         check_number("max_cfo", max_cfo, 0, 0.25)
         self._log_false_alarm = math.log(check_number("false_alarm", false_alarm, 1e-30, 0.1))
         self._pulse = pulse
-        self._words = symbols / np.linalg.norm(symbols, axis=0)
-        self._slopes = pulse.slope(self._words)
+        self._fitter = fitter = WordFitter(symbols, pulse, max_cfo)
         self._length, self._num_words = symbols.shape
-        self._offsets = offset_grid(max_cfo, self._length)
-        self._bank = offset_bank(self._words, self._offsets).astype(np.complex64)
-        self._log_trials = self._num_words * math.log(len(self._offsets))
+        self._span, self._margin = fitter.span, fitter.margin
+        p_value = math.exp(_PROPOSAL_EXPONENT * self._log_false_alarm - fitter.log_trials)
+        freedom = self._length - self._num_words
+        self._least_share = 1 - float(betaincinv(freedom, self._num_words, p_value))
         self._spectra: dict[int, tuple[Array, Array]] = {}
 
-    @property
-    def _span(self) -> int:
-        return (self._length - 1) * self._pulse.samples_per_symbol + 1
+    @cached_property
+    def _resembles_dc(self) -> bool:
+        dc_shares = power(self._fitter.bank.sum(axis=0)) / self._length
+        return self._stands_out(float(dc_shares.max()), len(dc_shares))
+
+    @cached_property
+    def _has_lookalikes(self) -> bool:
+        """Whether the word out of place, or DC, could pass for the word."""
+        differences = offset_grid(2 * self._fitter.offsets[-1], self._length)
+        num_trials = 2 * self._length * len(differences) * self._num_words**2
+        sidelobe = largest_sidelobe(self._fitter.words, differences)
+        return self._resembles_dc or self._stands_out(sidelobe, num_trials)
+
+    def _stands_out(self, share: float, num_trials: int) -> bool:
+        by_chance = 1 - (_CHANCE / num_trials) ** (1 / (self._length - 1))
+        return share > min(by_chance, self._least_share)
+
+    @cached_property
+    def _context(self) -> int:
+        """Positions on each side of a search that may hold a better match of the same signal."""
+        symbols = _LOOKALIKE_WORDS * self._length if self._has_lookalikes else _ECHO_SYMBOLS
+        return symbols * self._pulse.samples_per_symbol
 
     @property
-    def _margin(self) -> int:
-        return (
-            self._pulse.matched_filter.reach
-            + (MAX_REACH_SYMBOLS + 1) * self._pulse.samples_per_symbol
-        )
+    def _reach(self) -> int:
+        """How far a proposed position is measured. A lookalike may be just one symbol away."""
+        step = self._pulse.samples_per_symbol
+        return step // 2 if self._has_lookalikes else step
 
     def window(self, first: int, count: int) -> tuple[int, int]:
         """Start and length of the samples that looking at `count` positions from `first` needs."""
-        return first - self._margin, count + self._span + 2 * self._margin
+        return self._covering(first - self._context, count + 2 * self._context)
 
     def find(self, samples: ArrayLike) -> list[Peak]:
         """Every occurrence in `samples`, of shape (n,) or (n, antennas), in order."""
         iq = np.asarray(samples, np.complex64)
         iq = iq[:, None] if iq.ndim == 1 else iq
-        peaks, first, count = [], 0, _SEARCH_WORDS * self._span
-        while first < len(iq):
-            peak = self.search(iq, first, count)
-            if peak:
-                peaks.append(peak)
-            first = round(peak.time) + self._span if peak else first + count
-        return peaks
+        count = _SEARCH_WORDS * self._span
+        # A word that began before the samples is not given, but it still hides its sidelobes.
+        firsts = range(-self._span, len(iq), count) if len(iq) else ()
+        candidates = (each for first in firsts for each in self._candidates(iq, first, count, 0))
+        peaks = list(self._occurrences(candidates))
+        levels = [np.abs(padded_slice(iq, round(peak.time), self._span)).max() for peak in peaks]
+        least = _GHOST_LEVEL * max(levels, default=0)
+        heard = [peak for peak, level in zip(peaks, levels, strict=True) if level >= least]
+        return [peak for peak in heard if peak.time >= -self._pulse.samples_per_symbol]
 
     def search(self, samples: Array, first: int, count: int) -> Peak | None:
-        """The first occurrence among `count` positions from `first`."""
-        step = self._pulse.samples_per_symbol
-        start, length = self.window(first, count)
-        shares = self._sliding_shares(_normalised(padded_slice(samples, start, length)), count)
-        p_value = math.exp(_PROPOSAL_EXPONENT * self._log_false_alarm - self._log_trials)
-        least_share = 1 - betaincinv(self._length - self._num_words, self._num_words, p_value)
-        tried = -step
-        for position in np.flatnonzero(shares > least_share).tolist():
-            if position >= tried + step:
-                tried = position + int(shares[position : position + 2 * step].argmax())
-                peak = self.measure(samples, first + tried, step)
-                if peak.log_p_value < self._log_false_alarm:
-                    return peak
+        """The first occurrence whose time rounds to one of `count` positions from `first`.
+
+        Searches of successive stretches give each occurrence once, as `find` does, but they see
+        only their `window`. An echo more than 16 symbols from a stronger one may count as another
+        occurrence, and more than five periodic words in a row may be split in the wrong places.
+        """
+        for peak in self._occurrences(self._candidates(samples, first, count, self._context)):
+            if first - 1 < peak.time < first + count and abs(peak.time % 1 - 0.5) < _TIE_SAMPLES:
+                # Either sample may have proposed it, but all searches must round it the same way.
+                fit = self._exact if self._has_lookalikes else self._rough
+                peak = fit(*self._read(samples, first, count), math.floor(peak.time)).peak
+            if first <= round(peak.time) < first + count:
+                return peak
         return None
 
     def measure(self, samples: Array, around: float, reach: int) -> Peak:
         """The best match within `reach` samples (three symbols at most) of `around`."""
-        step, matched = self._pulse.samples_per_symbol, self._pulse.matched_filter
-        start, length = self.window(round(around), 1)
-        iq = _normalised(padded_slice(samples, start, length))
-        first = self._margin - reach
-        filtered = matched.at(iq, first, self._span + 2 * reach)
-        windows = sliding_window_view(filtered, self._span, axis=0)[:, :, ::step]
-        windows = windows.reshape(-1, self._length)  # a row for each lag and antenna
-        shares = power(windows @ self._bank) / (power(windows).sum(1, keepdims=True) + 1e-30)
-        shares = shares.reshape(2 * reach + 1, iq.shape[1], self._num_words, -1)
-        # Squaring favours antennas that hear the word over those that do not.
-        per_lag = np.sqrt((shares**2).sum(axis=1))
-        profile = per_lag.max(axis=2).sum(axis=1)
-        lag = int(profile.argmax())
-        time = first + peak_position(np.log(profile + 1e-30))
-        spacing = 0.5 / self._length
-        offsets = [self._offsets[0] + spacing * peak_position(row) for row in np.sqrt(per_lag[lag])]
-        return self._fit(iq, start, time, np.array(offsets))
+        near, origin = self._near(*self._read(samples, round(around), 1), round(around))
+        return self._fitter.fit(near, origin, *self._fitter.best_lag(near, reach)).peak
 
     def turned_words(self, offsets: Array) -> tuple[Array, Array]:
         """The words at `offsets` with unit energy, and how they change per sample of delay."""
-        rotations = np.exp(2j * np.pi * np.arange(self._length)[:, None] * offsets)
-        return self._words * rotations, self._slopes * rotations
+        return self._fitter.turned_words(offsets)
 
-    def _fit(self, iq: Array, start: int, time: float, offsets: Array) -> Peak:
-        """Fit all words at once, so that none biases another, and take a Newton step in time."""
+    def _covering(self, first: int, count: int) -> tuple[int, int]:
+        return first - self._margin, count + self._span + 2 * self._margin
+
+    def _read(self, samples: Array, first: int, count: int) -> tuple[Array, int]:
+        """The samples of a `window` and their start; without DC, if the word resembles it."""
+        start, length = self.window(first, count)
+        iq = padded_slice(samples, start, length)
+        if not self._resembles_dc:
+            return iq, start
+        given = slice(max(0, -start), max(0, len(samples) - start))
+        # Samples that the word could all but fill cannot show a DC offset.
+        if len(iq[given]) < self._span + 2 * self._margin:
+            return iq, start
+        iq = iq.astype(np.complex64)
+        iq[given] = without_quiet_dc(iq[given], self._pulse.samples_per_symbol, self._length)
+        return iq, start
+
+    def _normalised(self, iq: Array) -> Array:
+        """Without DC, and at a level whose squares are safe in single precision."""
+        largest = float(np.abs(iq).max())
+        if largest < 1e-30:
+            return np.zeros_like(iq)
+        scaled = iq * np.float32(1 / largest)
+        return scaled if self._resembles_dc else scaled - scaled.mean(axis=0)
+
+    def _candidates(self, samples: Array, first: int, count: int, context: int) -> list[Candidate]:
+        """Every match that passes the test, among the positions and `context` more on each side."""
         step = self._pulse.samples_per_symbol
-        heard = self._pulse.matched_filter.at(iq, time, self._length, step).astype(np.complex128)
-        words, slopes = self.turned_words(offsets)
-        gains = np.linalg.solve(words.conj().T @ words, words.conj().T @ heard)
-        residual = heard - words @ gains
-        energy = power(heard).sum(axis=0) + _TINY
-        unexplained = np.clip((power(residual).sum(axis=0) + _TINY) / energy, LEAST_UNEXPLAINED, 1)
-        slope = slopes @ gains
-        curvature = power(slope).sum(axis=0) + _TINY
-        timing_errors = np.clip((slope.conj() * residual).real.sum(axis=0) / curvature, -step, step)
-        weights = 2 * self._length * curvature / (energy * unexplained)
-        joint = float(weights @ timing_errors / weights.sum())
-        distinct = (timing_errors - joint) ** 2 * weights > TIMING_SIGMAS**2
-        distinct &= unexplained < 1 - _TIMING_WORD_SNR / self._length
-        p_value = betainc(self._length - self._num_words, self._num_words, unexplained.min())
-        word_powers = power(gains) @ (1 / energy) + _TINY
-        word_snrs = self._length * power(gains) / (energy * unexplained)
-        return Peak(
-            time=start + time + joint,
-            cfo=float(word_powers @ offsets / word_powers.sum()),
-            match=float(1 - unexplained.min()),
-            log_p_value=math.log(p_value * len(energy) + _TINY) + self._log_trials,
-            antenna_times=start + time + np.where(distinct, timing_errors, joint),
-            time_variance=float(1 / weights.sum()),
-            word_offsets=np.where(word_snrs.max(axis=1) > _CFO_WORD_SNR, offsets, np.nan),
-        )
+        iq, start = self._read(samples, first, count)
+        earliest, total = first - context, count + 2 * context
+        searched = self._normalised(padded_slice(iq, *self._covering(earliest - start, total)))
+        shares = self._sliding_shares(searched, total)
+        if shares.max() <= self._least_share:  # An empty channel, the usual case, ends here.
+            return []
+        proposed = summits(shares, earliest, self._least_share, step)
+        # Measuring moves a match by two symbols at most.
+        if not ((first - 2 * step <= proposed) & (proposed < first + count + 2 * step)).any():
+            return []
+        fits = {position: self._rough(iq, start, position) for position in proposed.tolist()}
+        passed = {at: f for at, f in fits.items() if f.peak.log_p_value < self._log_false_alarm}
+        if self._has_lookalikes:
+            positions, scores = np.array(list(passed)), np.array([f.score for f in passed.values()])
+            for position, score in zip(positions.tolist(), scores.tolist(), strict=True):
+                if score > _CONTENDING * scores[np.abs(positions - position) < self._span].max():
+                    passed[position] = self._exact(iq, start, position)
+        # A word that the samples cut short must beat a sidelobe that covers the same symbols. The
+        # root leaves the two halves of a whole word scoring less than it does.
+        return [
+            Candidate(peak, score / math.sqrt(self._share_within(peak.time, len(samples))))
+            for peak, score in passed.values()
+        ]
+
+    def _share_within(self, time: float, num_samples: int) -> float:
+        missing = max(0, -time) + max(0, time + self._span - num_samples)
+        return max(self._length - missing / self._pulse.samples_per_symbol, 1) / self._length
+
+    def _rough(self, iq: Array, start: int, position: int) -> Candidate:
+        near, origin = self._near(iq, start, position)
+        return self._fitter.fit(near, origin, *self._fitter.best_lag(near, self._reach))
+
+    def _exact(self, iq: Array, start: int, position: int) -> Candidate:
+        near, origin = self._near(iq, start, position)
+        return self._fitter.refit(near, origin, self._fitter.best_lag(near, self._reach)[1])
+
+    def _occurrences(self, candidates: Iterable[Candidate]) -> Iterator[Peak]:
+        return occurrences(candidates, self._length, self._pulse.samples_per_symbol)
+
+    def _near(self, iq: Array, start: int, position: int) -> tuple[Array, int]:
+        """Of `iq`, which begins at `start`, the part for measuring `position`, and its start."""
+        origin, length = self._covering(position, 1)
+        return self._normalised(padded_slice(iq, origin - start, length)), origin
 
     def _sliding_shares(self, iq: Array, count: int) -> Array:
         """For each position, roughly the `match` that `measure` would give."""
@@ -196,60 +236,27 @@ class Correlator:
         for antenna in iq.T:
             spectrum = np.fft.fft(antenna, size) * pulse_spectrum
             heard = power(np.fft.ifft(spectrum)[: size // step * step]).astype(np.float64)
-            running = np.r_[np.zeros(step), heard.reshape(-1, step).cumsum(axis=0).ravel()]
+            if self._has_lookalikes:  # With no noise to hide it, leakage would match a tone.
+                heard[: len(antenna)] += _LEAKAGE * power(antenna[: len(heard)])
+            running = np.zeros(step + len(heard))
+            heard.reshape(-1, step).cumsum(axis=0, out=running[step:].reshape(-1, step))
             energy = (running[self._length * step :] - running[: -self._length * step])[positions]
             explained = sum(
                 power(np.fft.ifft(spectra * spectrum)[:, positions]).max(axis=0)
                 for spectra in word_spectra
             )
             # The floor keeps the transform's rounding, in exact silence, from looking like signal.
-            best = np.maximum(best, explained / (energy + 1e-9 * energy.max() + _TINY))
+            best = np.maximum(best, explained / (energy + 1e-9 * energy.max() + TINY))
         return best
 
     def _search_spectra(self, size: int) -> tuple[Array, Array]:
         if size not in self._spectra:
             taps = np.roll(padded_slice(self._pulse.taps, 0, size), -self._pulse.delay)
-            spread = np.zeros((self._bank.shape[1], size), np.complex64)
-            spread[:, : self._span : self._pulse.samples_per_symbol] = self._bank.T.conj()
+            spread = np.zeros((self._fitter.bank.shape[1], size), np.complex64)
+            spread[:, : self._span : self._pulse.samples_per_symbol] = self._fitter.bank.T.conj()
             word_spectra = np.fft.fft(spread).conj().reshape(self._num_words, -1, size)
             self._spectra[size] = np.fft.fft(taps).real, word_spectra
         return self._spectra[size]
-
-
-def offset_grid(max_cfo: float, length: int) -> Array:
-    """Trial offsets that cover +-`max_cfo`, half a bin apart for a word of `length` symbols."""
-    per_side = math.ceil(max_cfo * 2 * length)
-    return np.arange(-per_side, per_side + 1) / (2 * length)
-
-
-def offset_bank(words: Array, offsets: Array) -> Array:
-    """Conjugates of each word at each offset, of shape (symbols, words * offsets)."""
-    rotations = np.exp(2j * np.pi * np.arange(len(words))[:, None, None] * offsets)
-    return (words[:, :, None] * rotations).conj().reshape(len(words), -1)
-
-
-def peak_position(values: Array) -> float:
-    """Where the parabola through the largest of `values` and its neighbours peaks."""
-    index = int(values.argmax())
-    if not 0 < index < len(values) - 1:
-        return index
-    before, top, after = values[index - 1 : index + 2].tolist()
-    bend = before - 2 * top + after
-    return index + (0.5 * (before - after) / bend if bend < 0 else 0.0)
-
-
-def _normalised(iq: Array) -> Array:
-    """Without DC, and at a level whose squares are safe in single precision."""
-    largest = float(np.abs(iq).max())
-    if largest < 1e-30:
-        return np.zeros_like(iq)
-    scaled = iq * np.float32(1 / largest)
-    return scaled - scaled.mean(axis=0)
-
-
-def power(values: Array) -> Array:
-    """The squared magnitude."""
-    return values.real**2 + values.imag**2
 
 
 def _fft_size(length: int) -> int:

@@ -8,8 +8,8 @@ import numpy as np
 from sdrwsn._jit import kernel, part
 from sdrwsn._types import Array
 from sdrwsn.phy.kernels import polyphase
-from sdrwsn.sync.correlator import LEAST_UNEXPLAINED, TIMING_SIGMAS
 from sdrwsn.sync.slot_finder import GRID_GAIN
+from sdrwsn.sync.word_fit import LEAST_UNEXPLAINED, TIMING_SIGMAS
 
 # The largest timing errors, in symbols, that are corrected here: of a slot, and of one antenna in
 # it. One Newton step is good only near the peak, so a slot further off is left to the finder.
