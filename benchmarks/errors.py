@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import off_air
 from scipy.optimize import brentq
 
 import sdrwsn
@@ -146,11 +147,13 @@ def measure(name, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--off-air", default=off_air.CAPTURES, help="the POWDER captures")
     seeds = [parser.parse_args().seed] * len(RUNS)
     with ProcessPoolExecutor() as pool:
         results = dict(zip(RUNS, pool.map(measure, RUNS, seeds), strict=True))
     missed = False
-    for name, value, low, high in checks(results):
+    off_air_checks = off_air.checks(parser.parse_args().off_air)
+    for name, value, low, high in [*checks(results), *off_air_checks]:
         met = low <= value <= high
         missed |= not met
         print(f"{name:<52}{value:>10.3g}   {low:.3g} to {high:.3g}{'' if met else '   MISSED'}")
