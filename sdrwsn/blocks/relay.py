@@ -1,19 +1,24 @@
 """A relay's blocks. They use NumPy alone, which keeps a relay small."""
 
-from collections.abc import Iterator
-from typing import Literal
+from collections.abc import Callable, Iterator
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from sdrwsn._checks import check_count, check_number
+from sdrwsn._types import Array
 from sdrwsn.blocks.records import burst_port
 from sdrwsn.phy.dc import DcTracker
-from sdrwsn.phy.layout import PILOT_GAP_SYMBOLS, LayoutLike, layout_of
+from sdrwsn.phy.layout import PILOT_GAP_SYMBOLS, Layout, LayoutLike, layout_of
 from sdrwsn.phy.polyphase import phasor
 from sdrwsn.phy.relaying import AmplifyAndForward, Relay
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.stream.chunk import Chunk, Port
+from sdrwsn.sync.arrival import Arrival
+
+_Burst: TypeAlias = tuple[int, float, Array | int]
+"""Time, carrier offset, and the samples or 0."""
 
 
 class SlotGate(Block):
@@ -37,20 +42,60 @@ class SlotGate(Block):
         layout, buffer, bursts = self._layout, self._buffer, []
         buffer.append(chunk)
         while buffer.origin is not None:
-            start = layout.burst_start(self._cycle, self._hop)
+            due = layout.burst_start(self._cycle, self._hop)
             # Bursts that were never heard at all are skipped.
-            skipped = (buffer.next_sample(start) - start) // layout.cycle_samples
-            start += skipped * layout.cycle_samples
-            if start + layout.burst_samples > buffer.end:
+            self._cycle += (buffer.next_sample(due) - due) // layout.cycle_samples
+            if not (burst := self._cut(layout.burst_start(self._cycle, self._hop))):
                 break
-            whole = start >= buffer.origin and not buffer.is_damaged(start, layout.burst_samples)
-            samples = self._dc.remove(buffer.read(start, layout.burst_samples)).T if whole else 0
-            bursts.append((start, 0.0, samples))
-            buffer.release(start + layout.burst_samples)
-            self._cycle += skipped + 1
+            bursts.append(burst)
+            self._cycle += 1
+            buffer.release(layout.burst_start(self._cycle, self._hop) - layout.slot_samples)
         if bursts:
             self._count += len(bursts)
             yield Chunk(np.array(bursts, self.output.dtype), self._count - len(bursts))
+
+    def _cut(self, start: int) -> _Burst | None:
+        """None until all of it has arrived."""
+        buffer, count = self._buffer, self._layout.burst_samples
+        if start + count > buffer.end:
+            return None
+        whole = start >= (buffer.origin or 0) and not buffer.is_damaged(start, count)
+        return start, 0.0, self._dc.remove(buffer.read(start, count)).T if whole else 0
+
+
+class LateSlotGate(SlotGate):
+    """Cuts bursts where they are, however late the radios' latencies make them.
+
+    They are looked for from `first_cycle` on. `has_latency` says what is known of this radio.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        hop: int,
+        max_cfo: float,
+        first_cycle: int,
+        has_latency: Callable[[], bool],
+    ) -> None:
+        self._max_cfo, self._first_cycle, self._has_latency = max_cfo, first_cycle, has_latency
+        super().__init__(layout, hop)
+
+    def reset(self) -> None:
+        super().reset()
+        self._arrival = Arrival(self._layout, self._max_cfo)
+        self._searched_cycle = self._first_cycle - 1
+
+    def _cut(self, start: int) -> _Burst | None:
+        arrival = self._arrival
+        if sum(arrival.window(start)) > self._buffer.end:
+            return None
+        if self._cycle > self._searched_cycle:
+            arrival.follow(self._buffer, start)
+            self._searched_cycle = self._cycle
+        if not arrival.is_found and self._has_latency():
+            # Only pilots, and well clear of the slot before, whose end could be anywhere.
+            return start + self._layout.search_samples, 0.0, 0
+        return super()._cut(start + arrival.late_samples)
 
 
 class Relaying(Block):

@@ -22,6 +22,8 @@ class NodeResult:
     """For a node that follows a beacon: how many whole cycles it ran before it heard one."""
     relocks: int = 0
     radio_faults: dict[str, int] = field(default_factory=dict)
+    advance_samples: float | None = None
+    """How much earlier it stamps its bursts. None if it was to measure that, and heard nothing."""
 
 
 class Node:

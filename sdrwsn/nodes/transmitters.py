@@ -3,21 +3,26 @@
 import math
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import TYPE_CHECKING
 
-from sdrwsn.blocks.relay import Forwarder, Limiter, Relaying, SlotGate
+import numpy as np
+
+from sdrwsn.blocks.burst_gate import BurstGate
+from sdrwsn.blocks.relay import Forwarder, LateSlotGate, Limiter, Relaying, SlotGate
 from sdrwsn.blocks.transmit import Framer, Modulator, PacketSource, PulseShaper
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.nodes.base import Node, NodeResult
 from sdrwsn.nodes.own_parts import relay_rule, rx_blocks, tx_blocks
 from sdrwsn.nodes.payload import Payload
+from sdrwsn.phy.polyphase import padded_slice
+from sdrwsn.radio.advance import AdvancingRadio
 from sdrwsn.radio.base import Radio, RadioSink
+from sdrwsn.radio.timing_beacon import TimingFollower, TimingSender
 from sdrwsn.stream.block import Block, Chain
 from sdrwsn.stream.chunk import Chunk
 from sdrwsn.stream.graph import pump
 
-if TYPE_CHECKING:
-    from sdrwsn.radio.timing_beacon import TimingFollower
+# A source that follows a beacon has no burst to hear before its first frame, so it sends these.
+_NUM_PROBES = 3
 
 
 class _Transmitter(Node):
@@ -30,6 +35,7 @@ class _Transmitter(Node):
         super().__init__(name, open_radio(), *listening)
         self._derived, self._layout = derived, derived.flowgraph.layout
         _, self._hop, self._position = derived.topology.transmitters[name]
+        self.radio = self._advancing = self._advanced(self.radio)
         self._follower: TimingFollower | None = None
         if derived.flowgraph.network.sync == "beacon":
             self._keep_time_by_beacon()
@@ -38,17 +44,25 @@ class _Transmitter(Node):
     def result(self) -> NodeResult:
         result = super().result()
         result.bursts = self._sink.num_bursts
+        result.advance_samples = self._advancing.advance_samples
         if self._follower and self._follower.lock_time is not None:
             result.lock_cycle = self._follower.lock_time // self._layout.cycle_samples
             result.relocks = self._follower.num_relocks
         return result
 
-    def _keep_time_by_beacon(self) -> None:
-        from sdrwsn.radio.timing_beacon import (  # SciPy, only if needed.
-            TimingFollower,
-            TimingSender,
-        )
+    def _advanced(self, radio: Radio) -> AdvancingRadio:
+        derived, spec = self._derived, self._derived.radios[self.name]
+        sync, advance = derived.flowgraph.network.sync, spec.tx_advance_samples
+        # The reference's time is the network's, whatever its latency.
+        if sync == "beacon" and self._hop == self._position == 0:
+            advance = 0.0
+        if advance == "auto" and not derived.topology.num_channels(self.name):
+            advance = 0.0
+        jitter_s = spec.jitter_s if sync == "burst" else 0.0
+        jitter_samples = jitter_s * derived.flowgraph.radio.sample_rate_hz
+        return AdvancingRadio(radio, self._layout, advance, jitter_samples)
 
+    def _keep_time_by_beacon(self) -> None:
         derived, layout, hop = self._derived, self._layout, self._hop
         is_reference = hop == self._position == 0
         if not is_reference:
@@ -69,21 +83,28 @@ class RelayNode(_Transmitter):
         super().__init__(derived, name, open_radio, *taps)
 
     def run(self) -> None:
-        derived, layout, network = self._derived, self._layout, self._derived.flowgraph.network
-        gate: Block = SlotGate(layout, self._hop - 1)
-        if network.sync == "burst":
-            from sdrwsn.blocks.burst_gate import BurstGate  # SciPy, only if needed.
-
-            gate = BurstGate(layout, self._hop - 1, max_cfo=derived.max_cfo)
+        derived, layout = self._derived, self._layout
         pump(
             self.radio,
-            gate,
+            self._gate(),
             Relaying(layout, self._rule, derived.amplitude),
             Forwarder(layout, self._hop, self._position, amplitude=derived.amplitude),
             self._tx_blocks,
             Limiter(layout),
             self._sink,
         )
+
+    def _gate(self) -> Block:
+        derived, layout, hop = self._derived, self._layout, self._hop - 1
+        if derived.flowgraph.network.sync == "burst":
+            return BurstGate(layout, hop, max_cfo=derived.max_cfo)
+        if self._follower:
+            return SlotGate(layout, hop)
+        first_cycle = derived.first_cycle + hop * layout.relay_delay_cycles
+        return LateSlotGate(layout, hop, derived.max_cfo, first_cycle, self._has_latency)
+
+    def _has_latency(self) -> bool:
+        return bool(self._advancing.advance_samples)
 
 
 class SourceNode(_Transmitter):
@@ -107,13 +128,26 @@ class SourceNode(_Transmitter):
         least_lead = lead + layout.slot_samples if self._follower else lead
         with self.radio, self._tx_blocks:
             sequence, bursts = 0, self._bursts_from(0)
-            for chunk in self.radio:
+            for count, chunk in enumerate(self.radio):
+                if self._follower and self._advancing.measures and count < _NUM_PROBES:
+                    self._probe(chunk.end + lead)
                 if (soonest := self._frames_before(chunk.time + least_lead)) > sequence:
                     sequence, bursts = soonest, self._bursts_from(soonest)
                 due = self._frames_before(chunk.end + lead + layout.cycle_samples)
                 for burst in islice(bursts, max(0, due - sequence)):
                     self._sink.process(burst)
                     sequence += 1
+
+    def _probe(self, soonest: int) -> None:
+        """Pilots alone, in this source's first slot from `soonest`, if no frame needs it."""
+        derived, layout = self._derived, self._layout
+        cycle = math.ceil((soonest - layout.burst_start(0, 0)) / layout.cycle_samples)
+        if cycle < derived.first_cycle:
+            pilots = derived.amplitude * layout.pilot_symbols[0][:, self._position]
+            samples = padded_slice(layout.pulse.shape(pilots), 0, layout.burst_samples)
+            self.radio.transmit(
+                Chunk(samples[:, None].astype(np.complex64), layout.burst_start(cycle, 0))
+            )
 
     def _frames_before(self, time: int) -> int:
         first_time = self._layout.burst_start(self._derived.first_cycle, 0)

@@ -19,6 +19,8 @@ MAX_SPREAD_SYMBOLS = 24
 """The longest channel, from source to destination, that the receiver equalises."""
 # What the synchroniser keeps round a burst holds this many, and some drift.
 _MAX_TAIL_SYMBOLS = 16
+# The longest round trip that drivers' users report is 160 samples, for a B210 at 23 MS/s.
+_LEAST_SEARCH_SAMPLES = 256
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,12 @@ class Layout:
         """
         reach = min(self.guard, MAX_SPREAD_SYMBOLS, (self.preamble + self.training) // 5)
         return range(-reach, reach + 1)
+
+    @property
+    def search_samples(self) -> int:
+        """How far from its due time a slot is looked for; the longest round trip measured."""
+        guard_samples = self.guard * self.pulse.samples_per_symbol
+        return min(max(_LEAST_SEARCH_SAMPLES, guard_samples), self.slot_samples // 3)
 
     @property
     def tail_symbols(self) -> int:

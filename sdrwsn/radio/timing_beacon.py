@@ -13,6 +13,7 @@ from sdrwsn.phy.polyphase import interpolator, phasor
 from sdrwsn.radio.base import Radio
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.stream.chunk import Chunk
+from sdrwsn.sync.arrival import find_near
 from sdrwsn.sync.clock import NetworkClock
 from sdrwsn.sync.correlator import Correlator, Peak
 
@@ -80,6 +81,7 @@ class TimingFollower(Radio):
         self._clock: NetworkClock | None = None
         self._cycle = self._misses = 0
         self._search_from: int | None = None
+        self._jumped_cycle = -1
         self._margin = 4 * interpolator().reach + 8 * layout.pulse.samples_per_symbol
         self.lock_time: int | None = None
         """Samples from the radio's start to the first beacon heard."""
@@ -122,9 +124,9 @@ class TimingFollower(Radio):
                 > self._buffer.end
             ):
                 return
-            self._track(self._clock, slot + layout.pulse.delay)
-            yield self._cut_burst(self._clock)
-            self._cycle += 1
+            if self._track(self._clock, slot + layout.pulse.delay):
+                yield self._cut_burst(self._clock)
+                self._cycle += 1
 
     def _search(self, first: int) -> bool:
         """Look for the beacon anywhere in the next stretch. False if that has not arrived yet."""
@@ -155,11 +157,17 @@ class TimingFollower(Radio):
         self._clock.observe_cfo(peak.cfo, _snr(peak))
         self._misses = 0
 
-    def _track(self, clock: NetworkClock, expected: float) -> None:
+    def _track(self, clock: NetworkClock, expected: float) -> bool:
+        """False if the beacon has moved, as it does when its senders learn their round trips."""
         start, length = self._correlator.window(round(expected), 1)
         reach = _GATE_SYMBOLS * self._layout.pulse.samples_per_symbol
         peak = self._correlator.measure(self._buffer.read(start, length), expected - start, reach)
         if peak.log_p_value > _GATE_LOG_P_VALUE or self._buffer.is_damaged(start, length):
+            if self._jumped_cycle != self._cycle and self._misses < _SEARCH_AFTER_MISSES:
+                self._jumped_cycle, reach = self._cycle, self._layout.search_samples
+                if moved := find_near(self._correlator, self._buffer, expected, reach):
+                    clock.jump(moved.time - expected)
+                    return False
             self._misses += 1
         else:
             network = self._layout.slot_start(self._cycle, self._hop) + self._layout.pulse.delay
@@ -169,6 +177,7 @@ class TimingFollower(Radio):
         if self._misses < _SEARCH_AFTER_MISSES:
             self._search_from = start + length
             self._buffer.release(start)
+        return True
 
     def _cut_burst(self, clock: NetworkClock) -> Chunk:
         time, count = self._layout.burst_start(self._cycle, self._hop), self._layout.burst_samples

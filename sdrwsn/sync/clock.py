@@ -46,6 +46,10 @@ class NetworkClock:
         self._covariance = covariance - np.outer(gain, covariance[0])
         self._network = network
 
+    def jump(self, samples: float) -> None:
+        """The beacons now come this much later, at the same rate."""
+        self._state[0] += samples
+
     def observe_cfo(self, cfo: float, snr: float) -> None:
         weight = math.sqrt(snr)
         self._cfo_weight = _CFO_MEMORY * self._cfo_weight + weight

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import betaincinv
 
 from sdrwsn._checks import check_number
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.phy.polyphase import padded_slice
 from sdrwsn.phy.pulse import Pulse
+from sdrwsn.sync.chance import most_unexplained
 from sdrwsn.sync.occurrences import largest_sidelobe, occurrences, summits
 from sdrwsn.sync.quiet_dc import without_quiet_dc
 from sdrwsn.sync.word_fit import (
@@ -78,8 +78,7 @@ class Correlator:
         self._length, self._num_words = symbols.shape
         self._span, self._margin = fitter.span, fitter.margin
         p_value = math.exp(_PROPOSAL_EXPONENT * self._log_false_alarm - fitter.log_trials)
-        freedom = self._length - self._num_words
-        self._least_share = 1 - float(betaincinv(freedom, self._num_words, p_value))
+        self._least_share = 1 - most_unexplained(p_value, self._length, self._num_words)
         self._spectra: dict[int, tuple[Array, Array]] = {}
 
     @cached_property

@@ -21,7 +21,8 @@ class Grid(NamedTuple):
 
     table: Array
     lead: int
-    slot_samples: int
+    strides: Array
+    """From each hop's slot to the next."""
     reach_before: float
     """From a position back to the first sample that its burst's filter weighs."""
     span: int
@@ -87,7 +88,7 @@ def follow_slots(
                 for n in range(len(both)):
                     symbols[index, n, antenna] = both[n, antenna]
         positions[index] = position + shift
-        expected += grid.slot_samples + GRID_GAIN * (position + joint - expected)
+        expected += grid.strides[hop] + GRID_GAIN * (position + joint - expected)
         hop_offsets[hop] += GRID_GAIN * joint
         hop = (hop + 1) % len(hop_offsets)
     return len(symbols), expected

@@ -9,6 +9,7 @@ from sdrwsn._types import Array
 from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.buffer import SampleBuffer
+from sdrwsn.sync.arrival import find_near
 from sdrwsn.sync.correlator import MAX_REACH_SYMBOLS, Correlator, Peak
 
 _MAX_WORD_SYMBOLS = 256  # A measurement's cost grows with the square of its word's length.
@@ -55,7 +56,8 @@ class SlotFinder:
     """Searches for the sources' known symbols, which every hop's burst carries.
 
     With `on_grid`, slots are known to follow each other: after one is found the rest are only
-    checked where they should be, and are given whether heard or not. The search resumes after a
+    checked where they should be, and are given whether heard or not. One that is not there is
+    looked for nearby, since each hop may be late by its own latency. The search resumes after a
     whole cycle of silence. Positions here are those of the preamble's first symbol.
     """
 
@@ -90,6 +92,9 @@ class SlotFinder:
         self._expected: float | None = None
         self._misses = self._unchecked_slots = 0
         self._hop_evidence = np.zeros(layout.num_hops)
+        self.strides = np.full(layout.num_hops, float(layout.slot_samples))
+        """From the next slot to the one after, and so on round the cycle."""
+        self._looked_nearby = False
         self.cfo = 0.0
         self.num_measurements = 0
         self._offsets = np.full(layout.num_sources, np.nan)
@@ -125,6 +130,7 @@ class SlotFinder:
 
     def _move_on(self, slots: int) -> None:
         if slots % len(self._hop_evidence):
+            self.strides = self.strides.take(np.arange(len(self.strides)) + slots, mode="wrap")
             self._hop_evidence = self._hop_evidence.take(
                 np.arange(len(self._hop_evidence)) - slots, mode="wrap"
             )
@@ -136,12 +142,22 @@ class SlotFinder:
 
     @property
     def needed_from(self) -> float:
-        return min(self._search_from, self.position) - self.lead - self.margin
+        return min(self._search_from - self.lead - self.margin, self._nearby[0])
 
     @property
     def needed_until(self) -> float:
         latest = self.position + (self._search_count if self._searching else 0)
-        return latest - self.lead + self._layout.burst_samples + self.margin
+        return max(latest - self.lead + self._layout.burst_samples + self.margin, self._nearby[1])
+
+    @property
+    def _nearby(self) -> tuple[float, float]:
+        """The samples that looking near the next slot may read, or taking what it finds."""
+        if not self._on_grid:
+            return self.position - self.lead - self.margin, -math.inf
+        reach = self._layout.search_samples + 1
+        start, length = self._searcher.window(-reach, 2 * reach)
+        earliest = min(start, -reach - self.lead - self.margin)
+        return self.position + earliest, self.position + start + length
 
     def can_finish(self, buffer: SampleBuffer) -> bool:
         """Whether a whole burst could still lie in a stream that has ended."""
@@ -157,7 +173,23 @@ class SlotFinder:
         if peak.log_p_value < _GATE_LOG_P_VALUE:
             self._expected += GRID_GAIN * (peak.time - self._expected)
             return self._take(buffer, peak.time, peak)
-        return self._take(buffer, self._expected, None)
+        if self._looked_nearby or self._misses >= self._layout.num_hops:
+            return self._take(buffer, self._expected, None)
+        self._look_nearby(buffer, self._expected)
+        return None
+
+    def _look_nearby(self, buffer: SampleBuffer, expected: float) -> None:
+        """Move the next slot alone: to where its burst is, or else back to its nominal place."""
+        reach = self._layout.search_samples
+        shift = self._layout.slot_samples - self.strides[-1]
+        if found := find_near(self._searcher, buffer, expected, reach, self._antennas):
+            shift = found.time - expected
+            # Samples may have been lost, and whole slots with them.
+            self._hop_evidence = np.zeros_like(self._hop_evidence)
+        shift = float(np.clip(shift, -reach, reach))
+        self._expected, self._looked_nearby = expected + shift, True
+        self.strides[0] -= shift
+        self.strides[-1] += shift
 
     @property
     def _searching(self) -> bool:
@@ -197,6 +229,7 @@ class SlotFinder:
             self._hop_evidence = np.roll(self._hop_evidence, slots)
         else:
             self._hop_evidence = np.zeros_like(self._hop_evidence)
+        self.strides[:] = slot_samples
         self._expected = position if self._on_grid else None
 
     def _measure(self, correlator: Correlator, buffer: SampleBuffer, around: float) -> Peak:
@@ -236,10 +269,11 @@ class SlotFinder:
             damaged=damaged,
             epoch=buffer.breaks_before(math.floor(time)),
         )
-        self._move_on(1)
         if self._expected is not None:
             lost = self._misses > self._hold_slots
-            self._expected = None if lost else self._expected + layout.slot_samples
+            self._expected = None if lost else self._expected + float(self.strides[0])
+        self._looked_nearby = False
+        self._move_on(1)
         return slot
 
     def _weigh_hops(self, buffer: SampleBuffer, time: float) -> None:

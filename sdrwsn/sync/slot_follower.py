@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-from scipy.special import betaincinv
 
 from sdrwsn._types import Array
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.sync import kernels
+from sdrwsn.sync.chance import most_unexplained
 from sdrwsn.sync.slot_finder import SlotFinder
 
 _BATCH_SAMPLES = 2**17  # Bounds what one batch copies to about 1 MB an antenna.
@@ -71,7 +71,7 @@ class SlotFollower:
             self._grid = kernels.Grid(
                 table=matched.table,
                 lead=matched.reach - 1,
-                slot_samples=layout.slot_samples,
+                strides=np.roll(finder.strides, finder.next_hop),
                 reach_before=matched.reach - 1 - first_symbol(layout, step),
                 span=matched.span(layout.sampled_symbols, step),
                 step=step,
@@ -80,7 +80,7 @@ class SlotFollower:
                 words=words.T.copy(),
                 slopes=slopes.T.copy(),
                 pseudo_inverse=np.linalg.pinv(words).copy(),
-                most_unexplained=float(betaincinv(length - count, count, _P_VALUE)),
+                most_unexplained=most_unexplained(_P_VALUE, length, count),
             )
         return self._grid
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import betainc
 
 from sdrwsn._types import Array
 from sdrwsn.phy.pulse import Pulse
+from sdrwsn.sync import chance
 
 TINY = 1e-300
 # SNRs over a whole word. At 20 it gives its time to 0.12 symbols RMS, and at 30 its carrier offset
@@ -120,7 +120,7 @@ class WordFitter:
         joint = float(weights @ timing_errors / weights.sum())
         distinct = (timing_errors - joint) ** 2 * weights > TIMING_SIGMAS**2
         distinct &= unexplained < 1 - _TIMING_WORD_SNR / self._length
-        p_value = betainc(self._length - self._num_words, self._num_words, unexplained.min())
+        p_value = chance.p_value(float(unexplained.min()), self._length, self._num_words)
         word_powers = power(gains) @ (1 / energy) + TINY
         word_snrs = self._length * power(gains) / (energy * unexplained)
         peak = Peak(
