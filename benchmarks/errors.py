@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import interference
 import off_air
 from scipy.optimize import brentq
 
@@ -153,7 +154,8 @@ def main():
         results = dict(zip(RUNS, pool.map(measure, RUNS, seeds), strict=True))
     missed = False
     off_air_checks = off_air.checks(parser.parse_args().off_air)
-    for name, value, low, high in [*checks(results), *off_air_checks]:
+    tone_checks = interference.checks(seeds[0])
+    for name, value, low, high in [*checks(results), *tone_checks, *off_air_checks]:
         met = low <= value <= high
         missed |= not met
         print(f"{name:<52}{value:>10.3g}   {low:.3g} to {high:.3g}{'' if met else '   MISSED'}")

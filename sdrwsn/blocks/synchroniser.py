@@ -11,10 +11,12 @@ from sdrwsn._types import Array
 from sdrwsn.blocks.arguments import filled_from_flowgraph
 from sdrwsn.blocks.finder_block import FinderBlock
 from sdrwsn.blocks.records import one_record, slot_port
+from sdrwsn.blocks.tone_remover import ToneRemover
 from sdrwsn.phy.layout import LayoutLike, layout_of
 from sdrwsn.stream.chunk import Chunk
 from sdrwsn.sync.slot_finder import Slot, SlotFinder
 from sdrwsn.sync.slot_follower import SlotFollower, first_symbol
+from sdrwsn.sync.tones import Tone
 
 
 class Synchroniser(FinderBlock):
@@ -23,7 +25,8 @@ class Synchroniser(FinderBlock):
     `max_cfo` is the carrier offset to search, in cycles per symbol; the symbols still carry it.
     `on_grid` is false where bursts keep no strict time. With `separate_radios`, each antenna has
     its own clock. An offset of one cycle per symbol goes with a clock error of `clock_per_cfo`, up
-    to `max_clock_error`, and that drift is followed through each burst.
+    to `max_clock_error`, and that drift is followed through each burst. With `remove_tones`,
+    samples wait in blocks of 8192 symbols, from which any steady tones are taken first.
     """
 
     @filled_from_flowgraph
@@ -36,6 +39,7 @@ class Synchroniser(FinderBlock):
         separate_radios: bool = False,
         clock_per_cfo: float = 0.0,
         max_clock_error: float = 0.0,
+        remove_tones: bool = True,
     ) -> None:
         layout = layout_of(layout)
         width = 1 if separate_radios else layout.num_antennas
@@ -43,12 +47,35 @@ class Synchroniser(FinderBlock):
         self._clock_per_cfo = check_number("clock_per_cfo", clock_per_cfo, 0)
         self._max_clock_error = check_number("max_clock_error", max_clock_error, 0, 0.001)
         radios = [slice(first, first + width) for first in range(0, layout.num_antennas, width)]
+        self._remover = ToneRemover(layout, radios, on_grid) if remove_tones else None
         super().__init__(layout, radios, max_cfo, on_grid)
 
     def reset(self) -> None:
         super().reset()
         pairs = zip(self._finders, self._radios, strict=True)
         self._followers = [SlotFollower(self._layout, finder, radio) for finder, radio in pairs]
+        if self._remover:
+            self._remover.reset()
+
+    @property
+    def tones(self) -> list[tuple[int, Tone]]:
+        """The tones removed so far, each after the index of the radio that heard it."""
+        return self._remover.tones if self._remover else []
+
+    @property
+    def held_samples(self) -> int:
+        """How many samples are waiting for their block to be cleared of tones."""
+        return self._remover.held_samples if self._remover else 0
+
+    def process(self, chunk: Chunk) -> Iterator[Chunk]:
+        for cleared in self._remover.process(chunk) if self._remover else [chunk]:
+            self._buffer.append(cleared)
+        return self._advance()
+
+    def flush(self) -> Iterator[Chunk]:
+        for cleared in self._remover.flush() if self._remover else []:
+            yield from super().process(cleared)
+        yield from super().flush()
 
     def _step(self, finder: SlotFinder) -> Iterator[Chunk]:
         radio = self._finders.index(finder)

@@ -81,6 +81,7 @@ class Flowgraph(PicklesByValue):
             "clock_per_cfo": derived.symbol_rate_hz / derived.frequency_hz,
             "max_clock_error": derived.max_clock_error,
             "max_slip_samples": derived.max_slip_samples,
+            "remove_tones": self.receiver.remove_tones,
         }
 
     def __eq__(self, other: object) -> bool:

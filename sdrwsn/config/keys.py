@@ -9,9 +9,15 @@ from msgspec import inspect
 
 from sdrwsn._errors import InputError
 from sdrwsn._text import suggestion
-from sdrwsn.config.schema import Link, NodeKeys, Table, Tables
+from sdrwsn.config.schema import Link, NodeKeys, NoiseBurstKeys, Table, Tables, ToneKeys
 
 T = TypeVar("T", bound=Table)
+
+_LISTS_OF_TABLES: dict[str, type[Table]] = {
+    "channel.links": Link,
+    "channel.tones": ToneKeys,
+    "channel.noise_bursts": NoiseBurstKeys,
+}
 
 
 def to_table(document: Mapping[str, Any], table: type[T]) -> T:
@@ -43,9 +49,9 @@ def check_value(value: object, kind: Any, name: str) -> None:
         if isinstance(value, Mapping):
             for key, keys in value.items():
                 _check_table(keys, member, f"{name}.{key}.")
-    if name == "channel.links" and isinstance(value, list | tuple):
+    if name in _LISTS_OF_TABLES and isinstance(value, list | tuple):
         for index, keys in enumerate(value):
-            _check_table(keys, Link, f"{name}[{index}].")
+            _check_table(keys, _LISTS_OF_TABLES[name], f"{name}[{index}].")
     try:
         msgspec.convert(value, kind)
     except (msgspec.ValidationError, OverflowError):

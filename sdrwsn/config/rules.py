@@ -6,6 +6,7 @@ from typing import get_type_hints
 from sdrwsn._errors import InputError
 from sdrwsn._text import suggestion
 from sdrwsn.config.flowgraph import Derived, Flowgraph
+from sdrwsn.config.interference import alters_relay_gains, interference_problems
 from sdrwsn.config.keys import check_value, shown
 from sdrwsn.config.multipath_rules import multipath_problems
 from sdrwsn.config.parts import BLOCK, BUILTIN_NAMES, BUILTIN_OPTIONS, RELAY
@@ -28,7 +29,8 @@ _LEAST_AMPLITUDE = 1e-12
 
 
 def check_rules(derived: Derived) -> None:
-    for rules in (_sizes, _names, _parts, _devices, _sync_mode, _channel, _receiver):
+    every = _sizes, _names, _parts, _devices, _sync_mode, _channel, interference_problems, _receiver
+    for rules in every:
         for problem in rules(derived.flowgraph, derived):
             raise InputError(problem)
 
@@ -239,12 +241,13 @@ def _receiver(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
     if flowgraph.receiver.estimator == "perfect" and not has_exact_truth(derived):
         yield (
             'receiver.estimator = "perfect" needs a channel that the links alone describe: the '
-            'emulator, and network.sync = "shared" with no phase noise, tuning offset, or relays '
-            "and blocks of your own"
+            'emulator, and network.sync = "shared" with no phase noise, tuning offset, '
+            "interference at relays of automatic gain, or relays and blocks of your own"
         )
 
 
 def has_exact_truth(derived: Derived) -> bool:
     shared = derived.flowgraph.network.sync == "shared" and derived.uses_emulator
     centred = not any(spec.tuning_offset_hz for spec in derived.radios.values())
-    return shared and centred and not derived.phase_wander and not derived.parts.alters_air
+    altered = derived.parts.alters_air or alters_relay_gains(derived.flowgraph)
+    return shared and centred and not derived.phase_wander and not altered

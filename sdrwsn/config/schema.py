@@ -55,6 +55,22 @@ class Link(Table, frozen=True, rename={"sender": "from", "listener": "to"}):
     rician_k_db: Decibels | None = None
 
 
+class Interferer(Table, frozen=True, kw_only=True, rename={"listener": "to"}):
+    listener: str = "destination"
+    power_db: Annotated[float, Meta(ge=-100, le=60)] = 0.0
+    on_cycles: tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]] | None = None
+
+
+class ToneKeys(Interferer, frozen=True, kw_only=True):
+    offset_hz: Annotated[float, Meta(ge=-5e8, le=5e8)]
+    drift_hz_per_s: Annotated[float, Meta(ge=-1e6, le=1e6)] = 0.0
+
+
+class NoiseBurstKeys(Interferer, frozen=True, kw_only=True):
+    duration_s: Annotated[float, Meta(ge=1e-9, le=3600)]
+    interval_s: Annotated[float, Meta(ge=1e-7, le=3600)]
+
+
 class Channel(Table, frozen=True):
     snr_db: Annotated[float, Meta(ge=-30, le=100)] = 10.0
     fading: Literal["block", "clarke", "none", "trace"] = "block"
@@ -71,6 +87,8 @@ class Channel(Table, frozen=True):
     trace_from: str = "source"
     trace_to: str = "destination"
     links: Annotated[tuple[Link, ...], Meta(max_length=4096)] = ()
+    tones: Annotated[tuple[ToneKeys, ...], Meta(max_length=16)] = ()
+    noise_bursts: Annotated[tuple[NoiseBurstKeys, ...], Meta(max_length=16)] = ()
 
 
 class ReceiverKeys(Table, frozen=True):
@@ -86,6 +104,7 @@ class ReceiverKeys(Table, frozen=True):
     max_cfo: Annotated[float, Meta(ge=0, le=0.15)] | Auto = "auto"
     taps: Annotated[int, Meta(ge=1, le=49)] | Auto = "auto"
     start: Literal["fit", "zero"] = "fit"
+    remove_tones: bool = True
     estimator_options: dict[str, Any] = {}
     detector_options: dict[str, Any] = {}
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from sdrwsn._types import Array
 from sdrwsn.detection.estimators import EstimatorMaker, Guess
+from sdrwsn.detection.noise_watch import NoiseWatch, Verdict
 from sdrwsn.estimation.fit import least_squares
 from sdrwsn.phy.pulse import Pulse
 from sdrwsn.sync.correlator import offset_bank, offset_grid, peak_position
@@ -32,9 +33,14 @@ class LinkEstimator:
     ) -> None:
         self._pilots, self._slopes = pilots.astype(complex), pulse.slope(pilots)
         self._make_estimator = make_estimator
-        length, num_transmitters = pilots.shape
+        length = len(pilots)
         self._grid = offset_grid(max_cfo + 1 / length if max_cfo else 0, 2 * length)
         self._bank = offset_bank(np.ones((length, 1)), self._grid)
+        self._watch = NoiseWatch()
+        self._forget(num_antennas)
+
+    def _forget(self, num_antennas: int) -> None:
+        num_transmitters = self._pilots.shape[1]
         self._spectra = np.zeros((num_transmitters, len(self._grid)))
         self._offsets = np.zeros(num_transmitters)
         self.num_bursts = 0
@@ -75,6 +81,11 @@ class LinkEstimator:
         freedom = len(basis) - basis.shape[1]
         noise = np.sum(np.abs(received - basis @ fit.T) ** 2, axis=0) / freedom
         if not noise.all():
+            return
+        verdict = self._watch.judge(noise.mean(), np.mean(np.abs(received) ** 2))
+        if verdict is Verdict.CHANGED:
+            self._forget(len(noise))
+        if verdict is not Verdict.USUAL:
             return
         count, level = sent.shape[1], np.sqrt(noise)
         on_time = (received - slopes @ fit[:, count:].T) / level

@@ -11,6 +11,7 @@ from sdrwsn.channel.kernels import add_noise
 from sdrwsn.channel.oscillator import PhaseNoise
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.radio_spec import RadioSpec
+from sdrwsn.emulator.interference import Interference
 from sdrwsn.emulator.world import World
 from sdrwsn.phy.polyphase import interpolator, padded_slice, phasor
 from sdrwsn.stream.chunk import Chunk
@@ -33,6 +34,7 @@ class EmulatedRadio:
         self._off = [cycle * flowgraph.layout.cycle_samples for cycle in spec.off_cycles]
         self._noise_scale = derived.amplitude * math.sqrt(derived.noise_variance)
         self._noise_key = int.from_bytes(draw_bytes(world.label("noise", name), 8), signed=True)
+        self._interference = Interference(derived, world, name)
         self._jitter = noise_generator(world.label("jitter", name))
         self._jitter_samples = spec.jitter_s * sample_rate_hz if _is_untimed(derived, name) else 0
         self._transmit_wander, self._receive_wander = (
@@ -93,6 +95,7 @@ class EmulatedRadio:
             samples = padded_slice(air, round(true_time) - air_time, count).copy()
         else:
             samples = interpolator().resample(air[:, None], true_time - air_time, count, step)[:, 0]
+        self._interference.add_to(samples, true_time, step)
         if oscillator.carrier_offset or oscillator.phase:
             phase = oscillator.phase_at(true_time)
             samples *= phasor(-oscillator.carrier_offset * step, count, -phase)

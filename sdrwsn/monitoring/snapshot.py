@@ -26,7 +26,7 @@ def figures(derived: Derived, reception: Reception) -> dict[str, Any]:
             {
                 "name": name,
                 **score.ledger.statement(
-                    score.num_due(reception.counter.end - layout.pipeline_samples)
+                    score.num_due(reception.examined_until - layout.pipeline_samples)
                 ),
                 "corrupt_payloads": score.corrupt_payloads,
                 "bits_checked": score.bits_checked,

@@ -60,6 +60,8 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
             {key: item for key, item in link.items() if key in _FIRST_LINK_KEYS or item is not None}
             for link in document["channel"]["links"]
         ]
+        for key in ("tones", "noise_bursts"):  # A peer that lacks a key is taken to say None.
+            document["channel"][key] = document["channel"][key] or None
         terms = {
             f"{table}.{key}": value
             for table in ("network", "frame", "channel")

@@ -1,5 +1,7 @@
 """Removing a receiver's DC offset."""
 
+import math
+
 import numpy as np
 
 from sdrwsn._types import Array
@@ -11,6 +13,10 @@ _THEN_ONE_IN = 13  # A prime, so that it falls on every hop in turn.
 _MEMORY = 0.95  # Averages some 20 measurements, and so follows an offset that drifts.
 # The offset's power over its estimate's variance. Chance gives this about once in 3,000.
 _SIGNIFICANCE = 8.0
+# The mean of so many samples of a frame is some 18 dB below it.
+_STRETCH_SAMPLES = 128
+# A burst that is less than 25 dB above the rest has a mean too small to matter.
+_LOUD = 300.0
 
 
 class DcTracker:
@@ -25,10 +31,16 @@ class DcTracker:
         self._weight: Array | float = 0.0
         self._offset: Array | None = None
         self._num_slots = 0
+        self._first_energy = math.inf
 
     def remove(self, samples: Array) -> Array:
         """One slot's `samples`, (n, channels), less the offset. Some slots also teach it."""
         self._num_slots += 1
+        lag = self._samples_per_symbol
+        changes = samples[lag:] - samples[:-lag]  # Free of DC, and cheaper than taking the mean.
+        energy = float(np.vdot(changes, changes).real)
+        if _LOUD * energy < self._first_energy:  # The first slots were drowned, so start again.
+            self._num_slots, self._first_energy = 1, energy
         if self._num_slots <= _LEARNING_SLOTS or self._num_slots % _THEN_ONE_IN == 0:
             self.learn(samples)
         return self.subtract(samples)
@@ -56,3 +68,19 @@ class DcTracker:
         weight = np.where(spread > 0, count / (self._samples_per_symbol * abs(spread) + 1e-100), 0)
         self._weighted_sum = self._weighted_sum + weight * mean
         self._weight = self._weight + weight
+
+
+def centred_on_quiet(samples: Array) -> Array:
+    """`samples`, (n, channels) with a mean of zero, less what a loud burst gave to that mean.
+
+    A burst's chance mean, taken from all the samples, can outweigh a quiet frame beside it.
+    """
+    count = len(samples) // _STRETCH_SAMPLES
+    if count < 2:
+        return samples
+    stretches = samples[: count * _STRETCH_SAMPLES].reshape(count, _STRETCH_SAMPLES, -1)
+    flat = stretches.reshape(count, -1)
+    energies = np.vecdot(flat, flat).real.tolist()
+    if max(energies) <= _LOUD * min(energies):
+        return samples
+    return samples - stretches[np.argmin(energies)].mean(axis=0)

@@ -22,6 +22,8 @@ _GATE_SYMBOLS = 2  # Twice the drift between beacons that a flowgraph may have.
 _GATE_LOG_P_VALUE = -12.0
 # A short fade is waited out: searching is dear, and a new lock forgets the clock's rate.
 _SEARCH_AFTER_MISSES = 8
+# A beacon found this near to where it was due needs no new lock.
+_IN_STEP_SAMPLES = 0.5
 # A node that has lost the beacon for this long can no longer be sure of its slot.
 _SILENT_AFTER_MISSES = 200
 
@@ -151,6 +153,10 @@ class TimingFollower(Radio):
         else:
             since_start = self._clock.to_network(peak.time) - layout.slot_start(0, self._hop)
             self._cycle = max(self._cycle, round(since_start / layout.cycle_samples))
+            due = layout.slot_start(self._cycle, self._hop) + layout.pulse.delay
+            if abs(self._clock.to_local(due) - peak.time) < _IN_STEP_SAMPLES:
+                self._misses = 0  # The clock has held, and knows more than one beacon can tell.
+                return
             self.num_relocks += 1
         network = layout.slot_start(self._cycle, self._hop) + layout.pulse.delay
         self._clock = NetworkClock(network, peak.time, peak.time_variance, self._max_clock_error)

@@ -90,6 +90,12 @@ def _notes(result: Result) -> Iterator[str]:
         if gaps:
             length = f"{lost} samples" if lost else "length unknown"
             yield f"Lost samples {name}: {gaps} gap(s), {length}"
+    for tone in result.tones:
+        yield (
+            f"Tone         {tone.listener}: removed at {tone.offset_hz:+z.0f} Hz for "
+            f"{tone.seconds:.2f} s, {tone.level_dbfs:z.1f} dBFS "
+            f"({tone.relative_db:+z.1f} dB against the rest)"
+        )
     locks = [node.lock_cycle for node in result.nodes if node.lock_cycle is not None]
     if locks:
         yield f"Beacon       {len(locks)} node(s) locked, the last in its cycle {max(locks)}"

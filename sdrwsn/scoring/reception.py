@@ -9,12 +9,13 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from sdrwsn._errors import InputError, InputWarning
 from sdrwsn._types import Array
 from sdrwsn.blocks.link_monitor import LinkMonitor
 from sdrwsn.blocks.records import Record, payload_of
+from sdrwsn.blocks.synchroniser import Synchroniser
 from sdrwsn.blocks.taps import GapCounter, Tap
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.rules import has_exact_truth
@@ -29,6 +30,7 @@ from sdrwsn.scoring.per_frame import PerFrame
 from sdrwsn.scoring.received_file import ReceivedFile
 from sdrwsn.scoring.result import Interrupted, LinkResult, Result, SourceResult
 from sdrwsn.scoring.source_score import SourceScore
+from sdrwsn.scoring.tones import tone_results
 from sdrwsn.stream.block import Block, Chain
 from sdrwsn.stream.chunk import Chunk
 
@@ -78,6 +80,7 @@ class Reception(Chain):
             flowgraph.network.separate_destinations,
         )
         synchroniser, stacker, detector, deframer = Receiver(flowgraph, _truth=truth).blocks
+        self._synchroniser = cast(Synchroniser, synchroniser)
         super().__init__(
             self.counter,
             *rx_blocks(derived, DESTINATION),
@@ -90,6 +93,11 @@ class Reception(Chain):
             deframer,
             Tap(self._note_packets),
         )
+
+    @property
+    def examined_until(self) -> int:
+        """Later samples have not yet been searched for frames."""
+        return self.counter.end - self._synchroniser.held_samples
 
     def output_paths(self, folder: Path, overwrite: bool) -> list[Path]:
         """Where each source's payload would be written. Refuses to replace what it must not."""
@@ -142,7 +150,7 @@ class Reception(Chain):
         try:
             yield
         except KeyboardInterrupt:
-            sent_by = self.counter.end - self._derived.flowgraph.layout.pipeline_samples
+            sent_by = self.examined_until - self._derived.flowgraph.layout.pipeline_samples
             num_frames = min(score.num_due(sent_by) for score in self.scores)
             raise Interrupted(self.result(num_frames, time.perf_counter() - started)) from None
 
@@ -181,6 +189,7 @@ class Reception(Chain):
             lost_samples=counter.lost,
             sources=sources,
             links=self.links(recent=False),
+            tones=tone_results(self._synchroniser.tones, derived),
             _history=self.history,
             per_frame=self._finish_per_frame(sources),
         )

@@ -42,6 +42,18 @@ class LinkResult:
 
 
 @dataclass
+class ToneResult:
+    """A steady tone that the receiver removed from one radio's samples."""
+
+    listener: str
+    offset_hz: float
+    level_dbfs: float
+    relative_db: float
+    """Against the signal and noise that were left."""
+    seconds: float
+
+
+@dataclass
 class Result:
     """The outcome of `run` or `replay`. A figure that cannot be known is None."""
 
@@ -65,6 +77,7 @@ class Result:
     radio_faults: dict[str, int] = field(default_factory=dict)
     check_failures: list[str] | None = None
     """For a replay that was checked: what is wrong, if anything."""
+    tones: list[ToneResult] = field(default_factory=list)
     _history: "History | None" = field(default=None, repr=False, compare=False)
     per_frame: Array | None = field(default=None, repr=False, compare=False)
     """If it was asked for: a record for each frame, mapped from disk."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sdrwsn._checks import check_number
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
+from sdrwsn.phy.dc import centred_on_quiet
 from sdrwsn.phy.polyphase import padded_slice
 from sdrwsn.phy.pulse import Pulse
 from sdrwsn.sync.chance import most_unexplained
@@ -184,6 +185,8 @@ class Correlator:
         iq, start = self._read(samples, first, count)
         earliest, total = first - context, count + 2 * context
         searched = self._normalised(padded_slice(iq, *self._covering(earliest - start, total)))
+        if not self._resembles_dc:
+            searched = centred_on_quiet(searched)
         shares = self._sliding_shares(searched, total)
         if shares.max() <= self._least_share:  # An empty channel, the usual case, ends here.
             return []

@@ -208,6 +208,9 @@ class SlotFinder:
             self._search_from = resume
             return None
         samples = buffer.read(start, length)[:, self._antennas]
+        if 0 < (heard := buffer.end - start) < length:
+            # Zeros after the stream's end would turn carrier leakage into a step.
+            samples[heard:] = samples[:heard].mean(axis=0)
         found = self._searcher.search(samples, first - start, self._search_count)
         self._search_from = first + self._search_count
         self._search_count = self._first_search if found or self._expected else self._longest_search
