@@ -64,7 +64,7 @@ def test_files_as_people_save_them(tmp_path, encoding, newline):
         ("nodes.destination.preset=rtl", "10 MHz and PPS"),
         ("nodes.destination-2.dc_dbfs=-30", "the antennas share one radio"),
         ("network.sync=beacon radio.ppm=100", "the limit is 0.15"),
-        ("network.sync=beacon receiver.estimator=perfect", "one matrix describes"),
+        ("network.sync=beacon receiver.estimator=perfect", "the links alone describe"),
         ("network.sources=1 network.relays=[] network.sync=burst frame.guard=8", "bursts collide"),
         ("radio.device=uhd", "a SoapySDR string with a driver"),
         ("radio.tuning_offset_hz=250e3", "may be at most 162500"),

@@ -33,7 +33,6 @@ def load(settings):
         ("channel.delays_s=[0,17e-6] frame.guard=99", "25.5 symbols over 3 hop(s); the limit"),
         ("channel.delays_s=[0,11e-6]", "guard of 16; set frame.guard = 17"),
         ("channel.delays_s=[0,10e-6] channel.max_delay_samples=2", "set frame.guard = 18"),
-        ("channel.profile=epa receiver.estimator=perfect", "one matrix describes"),
     ],
 )
 def test_bad_taps_are_named_in_one_line(settings, message):
