@@ -34,7 +34,7 @@ _MODULES = {
     "iq.reader": ("IqFile", "open_iq"),
     "network.replay": ("replay",),
     "network.run": ("run",),
-    "nodes.destination": ("Detector", "Receiver"),
+    "receiver": ("Detector", "Receiver"),
     "phy.constellation": ("QPSK", "Constellation"),
     "phy.pulse": ("Pulse",),
     "phy.qpsk": ("qpsk_demodulate", "qpsk_modulate"),
@@ -110,11 +110,11 @@ if TYPE_CHECKING:
     from sdrwsn.iq.reader import IqFile as IqFile, open_iq as open_iq
     from sdrwsn.network.replay import replay as replay
     from sdrwsn.network.run import run as run
-    from sdrwsn.nodes.destination import Detector as Detector, Receiver as Receiver
     from sdrwsn.phy.constellation import QPSK as QPSK, Constellation as Constellation
     from sdrwsn.phy.pulse import Pulse as Pulse
     from sdrwsn.phy.qpsk import qpsk_demodulate as qpsk_demodulate, qpsk_modulate as qpsk_modulate
     from sdrwsn.phy.relaying import AmplifyAndForward as AmplifyAndForward, Relay as Relay
+    from sdrwsn.receiver import Detector as Detector, Receiver as Receiver
     from sdrwsn.report.plots import plot as plot
     from sdrwsn.report.sweep_plot import plot_sweep as plot_sweep
     from sdrwsn.scoring.result import Result as Result

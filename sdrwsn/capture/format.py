@@ -46,7 +46,7 @@ def run_facts(
     """Without `frames`, a run lasts as long as its longest file, or else `default_frames`."""
     seed = check_count("seed", seed, 0, 2**63 - 1)
     if frames is None:
-        payloads = open_payloads(derived.flowgraph, seed, MAX_FRAMES)
+        payloads = open_payloads(derived, seed, MAX_FRAMES)
         lengths = [payload.num_frames for payload in payloads if isinstance(payload, FilePayload)]
         frames = max(lengths, default=default_frames)
     emulated = all(spec.is_virtual or spec.needs_emulator for spec in derived.radios.values())
@@ -106,6 +106,9 @@ def read_capture(fields: dict[str, Any], folder: Path, label: str) -> Capture:
     if isinstance(receiver := document.get("receiver"), dict):
         # A capture from before this key has the expected results of one tap.
         document = document | {"receiver": {"taps": 1} | receiver}
+    if isinstance(radio := document.get("radio"), dict):
+        # And one from before these keys was made with presets that had no latency.
+        document = document | {"radio": {"tx_latency_samples": 0, "rx_latency_samples": 0} | radio}
     stored = from_stored(document, name, f"{label}: {FLOWGRAPH_KEY}")
     paths = {
         "payload.files": [_inside(folder, file, label) for file in stored.payload.files],

@@ -16,9 +16,20 @@ class FrontEnd:
     dc: complex = 0
     clip_level: float | None = None
     adc_bits: int | None = None
+    carrier: float = 0.0
+    """What the transmitter's oscillator adds to a burst."""
+    ramp_samples: float = 0.0
+    """How long its amplifier takes to reach full gain."""
 
     def transmit(self, samples: Array) -> Array:
-        return self._imbalance(self._clip(samples))
+        """One whole burst."""
+        samples = self._imbalance(self._clip(samples))
+        if self.carrier:
+            samples = samples + np.complex64(self.carrier)
+        if self.ramp_samples:
+            gains = np.minimum(np.arange(len(samples)) / self.ramp_samples, 1)
+            samples = samples * gains.astype(np.float32)
+        return samples
 
     def receive(self, samples: Array) -> Array:
         samples = self._imbalance(samples)

@@ -13,7 +13,7 @@ from sdrwsn.config.topology import DESTINATION, selects
 
 
 def warn_of_doubtful_keys(derived: Derived) -> None:
-    for advice in (_doppler, _taps, _options, _blocks, _bound):
+    for advice in (_doppler, _taps, _options, _blocks, _latency, _bound):
         for message in advice(derived):
             warnings.warn(message, InputWarning, stacklevel=5)
 
@@ -57,6 +57,26 @@ def _blocks(derived: Derived) -> Iterator[str]:
             yield f"nodes.{name}.tx_blocks is ignored: the destination sends nothing"
         if keys.rx_blocks and not any(selects(name, listener) for listener in listeners):
             yield f"nodes.{name}.rx_blocks is ignored: {name} receives nothing in this network"
+
+
+def _latency(derived: Derived) -> Iterator[str]:
+    topology, reach = derived.topology, derived.layout.search_samples
+    for name in filter(topology.num_channels, topology.transmitters):
+        spec = derived.radios[name]
+        if spec.tx_advance_samples != "auto" or not spec.needs_emulator:
+            continue
+        if spec.round_trip_samples > reach:
+            yield (
+                f"{name}'s round trip of {spec.round_trip_samples:g} samples is beyond the {reach} "
+                f"that nodes search; set radio.max_latency_samples = {spec.round_trip_samples:g}"
+            )
+            return
+        if spec.round_trip_samples and not spec.leak_gain and derived.network.sync != "burst":
+            yield (
+                f"{name} cannot hear itself, so its bursts leave late by its latency; "
+                f"set its tx_advance_samples = {spec.round_trip_samples:g}"
+            )
+            return
 
 
 def _bound(derived: Derived) -> Iterator[str]:

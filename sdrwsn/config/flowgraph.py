@@ -1,23 +1,22 @@
 """A checked flowgraph, and the quantities that follow from its keys."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
+from sdrwsn.config.faults import FAULT_KEYS, FaultyRadioSpec
 from sdrwsn.config.links import LinkSpec, resolve_links
-from sdrwsn.config.parts import BUILTIN_OPTIONS, ESTIMATOR, Parts
-from sdrwsn.config.radio_spec import RadioSpec, resolve
-from sdrwsn.config.schema import ReceiverKeys, Table, Tables
-from sdrwsn.config.topology import DESTINATION, Topology, selects
+from sdrwsn.config.node_view import NodeView
+from sdrwsn.config.radio_spec import resolve_radios
+from sdrwsn.config.schema import Channel, NodeKeys, Table, Tables
+from sdrwsn.config.topology import DESTINATION, Topology
 from sdrwsn.phy.layout import Layout
-from sdrwsn.phy.pulse import Pulse
 from sdrwsn.plugins.pickling import PicklesByValue
-from sdrwsn.sync.slips import slip_limit
 
-_DEFAULT_FREQUENCY_HZ = 915e6
-_BEACON_SYMBOLS = 64
 # Even radios that are declared exact get a search: 5 ppm at 915 MHz and 500,000 symbols a second.
 _LEAST_CFO_SEARCH = 0.01
 # Room below the limiter for the peaks that fading gives a fixed-gain relay.
@@ -47,40 +46,19 @@ class Flowgraph(PicklesByValue):
 
     @cached_property
     def layout(self) -> Layout:
-        network, frame = self.network, self.frame
-        guard = 16
-        if network.sync == "burst":  # Room for each hop's delay to vary, either way.
-            derived = Derived(self)
-            jitter_s = max(derived.radios[name].jitter_s for name in derived.topology.transmitters)
-            symbol_rate = self.radio.sample_rate_hz / frame.samples_per_symbol
-            guard += math.ceil(max(2, 1 + len(network.relays)) * jitter_s * symbol_rate)
-        largest_group = max((network.sources, *network.relays))
-        return Layout(
-            num_sources=network.sources,
-            relay_groups=network.relays,
-            num_antennas=network.destinations,
-            symbols=frame.symbols,
-            training=frame.training,
-            preamble=frame.preamble,
-            pilots=max(32, 4 * largest_group) if frame.pilots == "auto" else frame.pilots,
-            guard=guard if frame.guard == "auto" else frame.guard,
-            beacon=_BEACON_SYMBOLS if network.sync == "beacon" else 0,
-            relay_delay_cycles=network.relay_delay_cycles,
-            pulse=Pulse(frame.samples_per_symbol, frame.rolloff),
-            coded=frame.code == "convolutional",
-        )
+        return Derived(self).layout
 
     @property
     def _block_arguments(self) -> dict[str, Any]:
         """For blocks that are given this in place of its layout."""
-        derived = Derived(self)
+        view = Derived(self).view
         return {
-            "max_cfo": derived.max_cfo,
+            "max_cfo": view.max_cfo,
             "on_grid": self.network.sync != "burst",
             "separate_radios": self.network.separate_destinations,
-            "clock_per_cfo": derived.symbol_rate_hz / derived.frequency_hz,
-            "max_clock_error": derived.max_clock_error,
-            "max_slip_samples": derived.max_slip_samples,
+            "clock_per_cfo": view.symbol_rate_hz / view.frequency_hz,
+            "max_clock_error": view.max_clock_error,
+            "max_slip_samples": view.max_slip_samples,
             "remove_tones": self.receiver.remove_tones,
         }
 
@@ -102,67 +80,58 @@ def _as_document(value: Any) -> Any:
     return [_as_document(item) for item in value] if type(value) in (list, tuple) else value
 
 
-class Derived:
-    """What nodes and emulator work out from a flowgraph, kept apart from its public surface."""
+class Derived(NodeView):
+    """What follows from a whole flowgraph, kept apart from its public surface.
+
+    It is for the emulator, for scoring and for whatever starts a run. Nodes get its `view`.
+    """
 
     def __init__(self, flowgraph: Flowgraph) -> None:
+        super().__init__(flowgraph._tables)
         self.flowgraph = flowgraph
-        self.topology = Topology(flowgraph.network)
+        self.topology = Topology(flowgraph.network, overhearing=flowgraph.channel.overhearing)
 
     @cached_property
-    def parts(self) -> Parts:
-        return Parts(self.flowgraph._tables, self.topology)
+    def view(self) -> NodeView:
+        """With no `[channel]` and no imposed faults. What followed from them is a number there."""
+        tables, no_faults = self._tables, dict.fromkeys(FAULT_KEYS)
+        nodes = {name: replace(keys, **no_faults) for name, keys in tables.nodes.items()}
+        for name, ppm in self._raised_ppm.items():
+            nodes[name] = replace(nodes.get(name, NodeKeys()), ppm=ppm)
+        radio = replace(tables.radio, tx_level_dbfs=self.tx_level_dbfs, **no_faults)
+        receiver = replace(tables.receiver, max_cfo=self.max_cfo)
+        return NodeView(
+            replace(tables, channel=Channel(), radio=radio, receiver=receiver, nodes=nodes)
+        )
 
     @property
-    def estimator_keys(self) -> ReceiverKeys:
-        """`[receiver]`, with a built-in estimator's `estimator_options` winning."""
-        keys = self.flowgraph.receiver
-        names = BUILTIN_OPTIONS[ESTIMATOR] if self.parts.estimator.is_builtin else ()
-        options = {name: value for name, value in keys.estimator_options.items() if name in names}
-        return msgspec.structs.replace(keys, **options)
+    def resolved_keys(self) -> dict[str, float]:
+        """The numbers that nodes are given in place of keys that look at the emulator's."""
+        keys = {f"nodes.{name}.ppm": ppm for name, ppm in self._raised_ppm.items()}
+        if self.receiver.max_cfo == "auto":
+            keys["receiver.max_cfo"] = self.max_cfo
+        if self.flowgraph.radio.tx_level_dbfs == "auto":
+            keys["radio.tx_level_dbfs"] = self.tx_level_dbfs
+        return keys
+
+    @property
+    def _raised_ppm(self) -> dict[str, float]:
+        """An `exact_ppm` beyond a radio's `ppm` stands for a wider limit."""
+        return {n: spec.worst_ppm for n, spec in self.radios.items() if spec.worst_ppm > spec.ppm}
 
     @cached_property
-    def radios(self) -> dict[str, RadioSpec]:
-        """Each transmitter's and destination antenna's radio. Narrower names win."""
-        overrides = sorted(self.flowgraph.nodes.items(), key=lambda item: len(item[0]))
-        return {
-            name: resolve([self.flowgraph.radio, *(k for s, k in overrides if selects(s, name))])
-            for name in (*self.topology.transmitters, *self.topology.antennas)
-        }
-
-    def radio_of(self, name: str) -> RadioSpec:
-        """As `radios`, and for the destination as a whole too."""
-        return self.radios[self.topology.antennas[0] if name == DESTINATION else name]
-
-    @property
-    def uses_emulator(self) -> bool:
-        return all(spec.needs_emulator for spec in self.radios.values())
-
-    @property
-    def frequency_hz(self) -> float:
-        return self.flowgraph.radio.frequency_hz or _DEFAULT_FREQUENCY_HZ
+    def radios(self) -> Mapping[str, FaultyRadioSpec]:
+        return resolve_radios(self._tables, self.topology, FaultyRadioSpec)
 
     @cached_property
     def links(self) -> dict[tuple[str, str], LinkSpec]:
         """By sender and listener."""
-        flowgraph = self.flowgraph
-        return resolve_links(flowgraph.channel, self.topology, flowgraph.radio.sample_rate_hz)
-
-    @property
-    def symbol_rate_hz(self) -> float:
-        return self.flowgraph.radio.sample_rate_hz / self.flowgraph.frame.samples_per_symbol
+        return resolve_links(self.flowgraph.channel, self.topology, self.sample_rate_hz)
 
     @property
     def noise_variance(self) -> float:
         """Per symbol, against a source's unit energy."""
         return 10 ** (-self.flowgraph.channel.snr_db / 10)
-
-    @cached_property
-    def max_clock_error(self) -> float:
-        """The most by which two radios' clocks can differ, as a fraction."""
-        if self.flowgraph.network.sync == "shared":
-            return 0.0
-        return 1e-6 * sum(sorted(spec.worst_ppm for spec in self.radios.values())[-2:])
 
     @property
     def needed_cfo(self) -> float:
@@ -172,38 +141,14 @@ class Derived:
 
     @property
     def max_cfo(self) -> float:
-        """How far receivers search, in cycles per symbol."""
-        given = self.flowgraph.receiver.max_cfo
+        given = self.receiver.max_cfo
         return max(self.needed_cfo, _LEAST_CFO_SEARCH) if given == "auto" else given
 
-    @property
-    def phase_wander(self) -> float:
-        """Phase noise along the longest path, in radians squared per symbol."""
-        linewidth_hz = max(spec.linewidth_hz for spec in self.radios.values())
-        return 2 * self.flowgraph.layout.num_hops * 2 * math.pi * linewidth_hz / self.symbol_rate_hz
-
-    @property
-    def lead_samples(self) -> int:
-        """How far ahead of the samples it has been given every node hands over its bursts."""
-        layout = self.flowgraph.layout
-        relay_slack = layout.slot_samples if layout.relay_groups else 0
-        return layout.relay_delay_cycles * layout.cycle_samples - relay_slack
-
-    @property
-    def max_slip_samples(self) -> int:
-        """How far one destination radio's count may jump against another's."""
-        network = self.flowgraph.network
-        if network.sync == "shared" or not network.separate_destinations:
-            return 0
-        return slip_limit(self.flowgraph.radio.sample_rate_hz, self.lead_samples)
-
-    @property
-    def first_cycle(self) -> int:
-        """The cycle in which the sources send their first frame."""
-        network = self.flowgraph.network
-        return network.relay_delay_cycles + (
-            network.warmup_cycles if network.sync == "beacon" else 0
-        )
+    @cached_property
+    def tx_level_dbfs(self) -> float:
+        if (given := self.flowgraph.radio.tx_level_dbfs) != "auto":
+            return given
+        return _STRONGEST_SIGNAL_DBFS - 10 * math.log10(self._strongest_power())
 
     def duration_samples(self, num_frames: int) -> int:
         """Long enough for the last frame to arrive by the longest path."""
@@ -213,14 +158,6 @@ class Derived:
             cycles += 1 + max(spec.start_cycles for spec in self.radios.values())
         nominal = cycles * layout.cycle_samples + layout.pipeline_samples
         return math.ceil(nominal * (1 + self.max_clock_error))
-
-    @cached_property
-    def amplitude(self) -> float:
-        """What a source's unit-energy symbols are scaled by, against a full scale of 1."""
-        level_dbfs = self.flowgraph.radio.tx_level_dbfs
-        if level_dbfs == "auto":
-            level_dbfs = _STRONGEST_SIGNAL_DBFS - 10 * math.log10(self._strongest_power())
-        return 10 ** (level_dbfs / 20) * math.sqrt(self.flowgraph.frame.samples_per_symbol)
 
     def _strongest_power(self) -> float:
         """The greatest mean power that any node sends or hears, against a source's."""

@@ -1,5 +1,6 @@
 """Each link's settings, once `[[channel.links]]` has been laid over `[channel]`."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -39,6 +40,8 @@ def resolve_links(
                 for link, given in own:
                     if selects(link.listener, listener):
                         changes |= given
+                if listener == sender.name and group != "source":
+                    changes["gain_db"] = -math.inf  # What it hears of itself is its leak.
                 links[sender.name, listener] = replace(common, **changes) if changes else common
     return links
 

@@ -1,4 +1,4 @@
-"""Rules for the taps of `[channel]` and `[[channel.links]]`."""
+"""Rules for the delays and taps of `[channel]` and `[[channel.links]]`."""
 
 import math
 from collections.abc import Iterator
@@ -11,6 +11,8 @@ from sdrwsn.phy.layout import MAX_SPREAD_SYMBOLS
 
 # A delay this many times the limit is a slip of the unit: milliseconds are the nearest.
 _WRONG_UNIT_FACTOR = 1000
+# Delays that add up to this fit in the pulses' own tails, and need no guard.
+_SHORT_SYMBOLS = 3
 _SLOWER = "shorten the delays, lower radio.sample_rate_hz or raise frame.samples_per_symbol"
 
 
@@ -18,7 +20,10 @@ def multipath_problems(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
     for table, keys in link_tables(flowgraph.channel):
         yield from _combination(table, keys)
         yield from _length(table, keys, derived.symbol_rate_hz)
-    if any(profile_in(keys) for _, keys in link_tables(flowgraph.channel)):
+    channel, layout = flowgraph.channel, flowgraph.layout
+    delay = max([channel.max_delay_samples, *(link.delay_samples or 0 for link in channel.links)])
+    is_short = delay * layout.num_hops <= _SHORT_SYMBOLS * layout.pulse.samples_per_symbol
+    if not is_short or any(profile_in(keys) for _, keys in link_tables(channel)):
         yield from _spread(flowgraph, derived)
 
 

@@ -1,12 +1,12 @@
-"""Classes of radio, and each node's settings once presets and overrides are applied."""
+"""Each node's radio as its user knows it, once presets and overrides are applied."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeVar
 
 import msgspec
 
-from sdrwsn.config.schema import NodeRadio
+from sdrwsn.config.schema import NodeRadio, Tables
+from sdrwsn.config.topology import Topology, selects
 from sdrwsn.radio.profiles import (
     EMULATOR,
     VIRTUAL_DRIVER,
@@ -19,7 +19,7 @@ from sdrwsn.radio.profiles import (
 
 @dataclass(frozen=True)
 class RadioSpec:
-    """The keys of `NodeRadio`, all filled in."""
+    """Settings, and then the limits of a data sheet."""
 
     device: str = EMULATOR
     tx_gain_db: float | None = None
@@ -32,21 +32,9 @@ class RadioSpec:
     tx_advance_samples: float | Literal["auto"] = "auto"
     preset: str = "ideal"
     ppm: float = 0.0
-    exact_ppm: float | None = None
-    start_cycles: float = 1.0
     jitter_s: float = 1e-4
     linewidth_hz: float = 0.0
-    dc_dbfs: float | None = None
-    iq_gain_db: float = 0.0
-    iq_phase_deg: float = 0.0
-    clip_dbfs: float | None = None
-    adc_bits: int | None = None
-    tx_latency_samples: float = 0.0
-    rx_latency_samples: float = 0.0
-    leak_db: float | None = None
-    losses_per_s: float = 0.0
-    loss_samples: int = 1000
-    off_cycles: tuple[int, int] = (0, 0)
+    max_latency_samples: float = 0.0
 
     @property
     def profile(self) -> Profile:
@@ -54,7 +42,7 @@ class RadioSpec:
 
     @property
     def worst_ppm(self) -> float:
-        return max(self.ppm, abs(self.exact_ppm or 0))
+        return self.ppm
 
     @property
     def is_virtual(self) -> bool:
@@ -67,11 +55,25 @@ class RadioSpec:
         return attached or self.device == EMULATOR
 
 
-def resolve(layers: Iterable[NodeRadio]) -> RadioSpec:
-    """Apply `layers` in order, later ones winning, over the device's preset or the named one."""
-    keys: dict[str, Any] = {}
-    for layer in layers:
-        given = msgspec.structs.asdict(layer)
-        keys |= {key: given[key] for key in NodeRadio.__struct_fields__ if given[key] is not None}
-    keys["preset"] = preset_of(keys.get("device", "")) or keys.get("preset", "ideal")
-    return RadioSpec(**profiles()[keys["preset"]].typical | keys)
+Spec = TypeVar("Spec", bound=RadioSpec)
+
+
+def resolve_radios(tables: Tables, topology: Topology, kind: type[Spec]) -> dict[str, Spec]:
+    """Each transmitter's and antenna's. Narrower names win, then `[radio]`, then the preset."""
+    overrides = sorted(tables.nodes.items(), key=lambda item: len(item[0]))
+    layers = [("", _given(tables.radio)), *((name, _given(keys)) for name, keys in overrides)]
+    wanted, radios = {field.name for field in fields(kind)}, {}
+    for name in (*topology.transmitters, *topology.antennas):
+        keys: dict[str, Any] = {}
+        for selector, given in layers:
+            if not selector or selects(selector, name):
+                keys |= given
+        keys["preset"] = preset_of(keys.get("device", "")) or keys.get("preset", "ideal")
+        keys = profiles()[keys["preset"]].typical | keys
+        radios[name] = kind(**{key: keys[key] for key in wanted & keys.keys()})
+    return radios
+
+
+def _given(layer: NodeRadio) -> dict[str, Any]:
+    keys = msgspec.structs.asdict(layer)
+    return {key: keys[key] for key in NodeRadio.__struct_fields__ if keys[key] is not None}

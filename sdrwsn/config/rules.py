@@ -8,6 +8,7 @@ from sdrwsn._text import suggestion
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.interference import alters_relay_gains, interference_problems
 from sdrwsn.config.keys import check_value, shown
+from sdrwsn.config.latency import common_latencies
 from sdrwsn.config.multipath_rules import multipath_problems
 from sdrwsn.config.parts import BLOCK, BUILTIN_NAMES, BUILTIN_OPTIONS, RELAY
 from sdrwsn.config.schema import Network, ReceiverKeys
@@ -23,8 +24,6 @@ _MAX_SAMPLES_IN_FLIGHT = 50_000_000
 _MAX_CFO = 0.15
 # Joint detection tries 4 ** sources combinations for every symbol.
 _MAX_ML_SOURCES = 4
-# The synchroniser looks this far either side of where a slot is due.
-_MAX_PATH_DELAY_SYMBOLS = 3
 _LEAST_AMPLITUDE = 1e-12
 
 
@@ -94,7 +93,7 @@ def _names(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
         ):
             yield (
                 f"channel.links[{index}]: {link.listener} does not hear {link.sender}; a relay "
-                "group hears only the group before it"
+                "group hears only the group before it, unless channel.overhearing = true"
             )
     if not flowgraph.network.separate_destinations:
         for antenna in topology.antennas:
@@ -197,14 +196,7 @@ def _sync_mode(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
 
 
 def _channel(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
-    channel, layout, topology = flowgraph.channel, flowgraph.layout, derived.topology
-    delay = max([channel.max_delay_samples, *(link.delay_samples or 0 for link in channel.links)])
-    limit = _MAX_PATH_DELAY_SYMBOLS * layout.pulse.samples_per_symbol / layout.num_hops
-    if delay > limit:
-        yield (
-            f"channel.max_delay_samples and delay_samples may be at most {limit:g} with "
-            f"{layout.num_hops} hop(s), not {delay:g}"
-        )
+    channel, topology = flowgraph.channel, derived.topology
     yield from multipath_problems(flowgraph, derived)
     if derived.amplitude < _LEAST_AMPLITUDE:
         yield 'network.relay_gain makes the signal grow past any radio\'s range; try "auto"'
@@ -242,7 +234,8 @@ def _receiver(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
         yield (
             'receiver.estimator = "perfect" needs a channel that the links alone describe: the '
             'emulator, and network.sync = "shared" with no phase noise, tuning offset, '
-            "interference at relays of automatic gain, or relays and blocks of your own"
+            "uncorrected latency, interference at relays of automatic gain, or relays and blocks "
+            "of your own"
         )
 
 
@@ -250,4 +243,5 @@ def has_exact_truth(derived: Derived) -> bool:
     shared = derived.flowgraph.network.sync == "shared" and derived.uses_emulator
     centred = not any(spec.tuning_offset_hz for spec in derived.radios.values())
     altered = derived.parts.alters_air or alters_relay_gains(derived.flowgraph)
-    return shared and centred and not derived.phase_wander and not altered
+    aligned = common_latencies(derived) is not None
+    return shared and centred and aligned and not derived.phase_wander and not altered

@@ -48,7 +48,7 @@ class Link(Table, frozen=True, rename={"sender": "from", "listener": "to"}):
     sender: str
     listener: str
     gain_db: Annotated[float, Meta(ge=-200, le=60)] | None = None
-    delay_samples: Annotated[float, Meta(ge=0, le=16)] | None = None
+    delay_samples: Annotated[float, Meta(ge=0, le=400)] | None = None
     delays_s: Delays | None = None
     powers_db: Powers | None = None
     profile: ProfileName | None = None
@@ -76,12 +76,13 @@ class Channel(Table, frozen=True):
     fading: Literal["block", "clarke", "none", "trace"] = "block"
     doppler: Annotated[float, Meta(ge=0, le=0.01)] = 0.0
     source_cfo: Annotated[float, Meta(ge=0, le=0.1)] = 0.0
-    max_delay_samples: Annotated[float, Meta(ge=0, le=16)] = 0.0
+    max_delay_samples: Annotated[float, Meta(ge=0, le=400)] = 0.0
     multipath_db: Annotated[float, Meta(ge=-100, le=0)] | None = None
     delays_s: Delays | None = None
     powers_db: Powers | None = None
     profile: ProfileName | None = None
     rician_k_db: Decibels | None = None
+    overhearing: bool = False
     trace: str | None = None
     trace_rate_hz: Annotated[float, Meta(ge=1e-6, le=1e6)] | None = None
     trace_from: str = "source"
@@ -127,11 +128,14 @@ class NodeRadio(Table, frozen=True):
     start_cycles: Annotated[float, Meta(ge=0, le=1000)] | None = None
     jitter_s: Annotated[float, Meta(ge=0, le=1)] | None = None
     linewidth_hz: Annotated[float, Meta(ge=0, le=1000)] | None = None
+    max_latency_samples: Annotated[float, Meta(ge=0, le=2000)] | None = None
     dc_dbfs: Annotated[float, Meta(ge=-200, le=0)] | None = None
     iq_gain_db: Annotated[float, Meta(ge=-6, le=6)] | None = None
     iq_phase_deg: Annotated[float, Meta(ge=-30, le=30)] | None = None
     clip_dbfs: Annotated[float, Meta(ge=-100, le=0)] | None = None
     adc_bits: Annotated[int, Meta(ge=2, le=24)] | None = None
+    tx_carrier_dbfs: Annotated[float, Meta(ge=-200, le=0)] | None = None
+    tx_ramp_samples: Annotated[float, Meta(ge=0, le=10_000)] | None = None
     tx_latency_samples: Annotated[float, Meta(ge=0, le=1000)] | None = None
     rx_latency_samples: Annotated[float, Meta(ge=0, le=1000)] | None = None
     leak_db: Annotated[float, Meta(ge=-200, le=60)] | None = None

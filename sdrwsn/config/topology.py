@@ -17,7 +17,7 @@ class Transmitter(NamedTuple):
 class Topology:
     """Names count from 1: source-1, relay-2-3 (group 2), destination-1 (an antenna)."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, *, overhearing: bool = False) -> None:
         sizes = (network.sources, *network.relays)
         self.hop_names = ("source", *(f"relay-{hop}" for hop in range(1, len(sizes))))
         self.groups = {
@@ -32,7 +32,7 @@ class Topology:
             for position, name in enumerate(self.groups[group])
         }
         self.antennas = self.groups[DESTINATION]
-        self._beacon = network.sync == "beacon"
+        self._beacon, self._overhearing = network.sync == "beacon", overhearing
 
     @property
     def node_names(self) -> tuple[str, ...]:
@@ -48,8 +48,8 @@ class Topology:
     def audiences(self, sender: Transmitter) -> tuple[str, ...]:
         """The groups that hear `sender`."""
         followers = self._beacon and sender.name == "source-1" and len(self.groups["source"]) > 1
-        next_group = self.hop_names[sender.hop + 1 : sender.hop + 2]
-        return (DESTINATION, *next_group, *(("source",) if followers else ()))
+        relays = self.hop_names[1:] if self._overhearing else self.hop_names[sender.hop + 1 :][:1]
+        return (DESTINATION, *relays, *(("source",) if followers else ()))
 
     def num_channels(self, node: str) -> int:
         """How many streams `node` receives. A source that follows nobody needs only the time."""

@@ -99,7 +99,7 @@ class Air:
         for group, fan in self._world.fans[node].items():
             spread = _spread_flat if fan.is_flat else _spread_dispersive
             spread(sent, cycle, fan, self._media[group])
-        if (leak := self._radios[node].leak) and self._topology.num_channels(node):
+        if (leak := self._radios[node].leak_gain) and self._topology.num_channels(node):
             group, row = self._places[node]
             self._media[group].add(row, sent.with_data(leak * sent.data))
 

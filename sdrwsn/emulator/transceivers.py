@@ -10,14 +10,10 @@ from sdrwsn.channel.front_end import FrontEnd
 from sdrwsn.channel.kernels import add_noise
 from sdrwsn.channel.oscillator import PhaseNoise
 from sdrwsn.config.flowgraph import Derived
-from sdrwsn.config.radio_spec import RadioSpec
 from sdrwsn.emulator.interference import Interference
 from sdrwsn.emulator.world import World
 from sdrwsn.phy.polyphase import interpolator, padded_slice, phasor
 from sdrwsn.stream.chunk import Chunk
-
-# A radio's own antenna is far nearer than any other. This much leaves its converter unclipped.
-_LEAK_DB = 10.0
 
 
 class EmulatedRadio:
@@ -29,8 +25,7 @@ class EmulatedRadio:
         self.oscillator = world.oscillators[name]
         self._tx_latency, self._rx_latency = spec.tx_latency_samples, spec.rx_latency_samples
         self._hears_whole_samples = self.oscillator.keeps_true_time and not self._rx_latency % 1
-        self.leak = _leak(spec)
-        """The gain from its own antenna into its receiver."""
+        self.leak_gain = spec.leak_gain
         self._off = [cycle * flowgraph.layout.cycle_samples for cycle in spec.off_cycles]
         self._noise_scale = derived.amplitude * math.sqrt(derived.noise_variance)
         self._noise_key = int.from_bytes(draw_bytes(world.label("noise", name), 8), signed=True)
@@ -53,6 +48,8 @@ class EmulatedRadio:
             0 if spec.dc_dbfs is None else cmath.rect(10 ** (spec.dc_dbfs / 20), dc_angle),
             None if spec.clip_dbfs is None else 10 ** (spec.clip_dbfs / 20),
             spec.adc_bits,
+            0 if spec.tx_carrier_dbfs is None else 10 ** (spec.tx_carrier_dbfs / 20),
+            spec.tx_ramp_samples,
         )
 
     def send(self, samples: Array, local_time: int) -> Chunk | None:
@@ -145,13 +142,6 @@ class SampleLoss:
 
     def _after(self, time: int) -> float:
         return time + math.ceil(self._rng.exponential(1 / self._rate)) if self._rate else math.inf
-
-
-def _leak(spec: RadioSpec) -> float:
-    is_ideal = not spec.tx_latency_samples and not spec.rx_latency_samples
-    if not spec.profile.full_duplex or (spec.leak_db is None and is_ideal):
-        return 0.0
-    return 10 ** ((_LEAK_DB if spec.leak_db is None else spec.leak_db) / 20)
 
 
 def _is_untimed(derived: Derived, name: str) -> bool:

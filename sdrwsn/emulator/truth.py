@@ -9,6 +9,7 @@ from sdrwsn._types import Array
 from sdrwsn.channel.multipath import frequency_response
 from sdrwsn.channel.relaying import Mixture, relay_gains, stack, transmissions
 from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.latency import common_latencies
 from sdrwsn.detection.spec import ChannelState, DispersiveState
 from sdrwsn.emulator.world import Links, World
 
@@ -41,7 +42,9 @@ class Truth:
         step = layout.pulse.samples_per_symbol
         knots = layout.data_symbols * step / self._world.knot_samples
         num_parts = min(max(1, math.ceil(_PARTS_PER_KNOT * knots)), layout.data_symbols)
-        first = layout.symbol_offset(layout.burst_symbols - layout.data_symbols)
+        on_air, stamped = common_latencies(derived) or (0, 0)
+        self._latency_samples = on_air + stamped
+        first = on_air + layout.symbol_offset(layout.burst_symbols - layout.data_symbols)
         self._symbol_times = first + step * np.arange(layout.data_symbols)
         self._part_times = np.array(
             [p.mean() for p in np.array_split(self._symbol_times, num_parts)]
@@ -112,9 +115,8 @@ class Truth:
             summed = turns @ spectrum.reshape(*spectrum.shape[:2], -1)
             return summed.reshape(len(times), len(lags), *spectrum.shape[2:])
 
-        late = np.exp(2j * np.pi * np.outer(band, frame_time + timing.astype(float) - start))[
-            ..., None
-        ]
+        delays = frame_time + timing.astype(float) - start - self._latency_samples
+        late = np.exp(2j * np.pi * np.outer(band, delays))[..., None]
         noise = pulses(offsets.mean(keepdims=True)) * late * covariance * late.conj().mT
         return DispersiveState(
             at(layout.lags, pulses(offsets) * late * channel),

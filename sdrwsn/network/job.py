@@ -49,7 +49,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
 
     def setting(self, derived: Derived) -> Setting:
         emulator = self.endpoint(derived, EMULATOR) if EMULATOR in self.addresses else None
-        return Setting(emulator, self.epoch_s, self.run.frames)
+        return Setting(emulator, self.epoch_s, derived.duration_samples(self.run.frames))
 
     def _terms(self, derived: Derived) -> dict[str, Any]:
         """All that shapes the air. Devices, gains, paths and parts are each host's own."""
@@ -60,7 +60,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
             {key: item for key, item in link.items() if key in _FIRST_LINK_KEYS or item is not None}
             for link in document["channel"]["links"]
         ]
-        for key in ("tones", "noise_bursts"):  # A peer that lacks a key is taken to say None.
+        for key in ("tones", "noise_bursts", "overhearing"):  # A peer without one says None.
             document["channel"][key] = document["channel"][key] or None
         terms = {
             f"{table}.{key}": value

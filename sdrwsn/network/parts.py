@@ -82,7 +82,7 @@ def _make_node(
     sender = derived.topology.transmitters.get(name)
 
     def opened() -> Radio:
-        return stack.enter_context(open_radio(derived, name, job.setting(derived)))
+        return stack.enter_context(open_radio(derived.view, name, job.setting(derived)))
 
     if sender is None:
         live = not (job.supervised and derived.uses_emulator)
@@ -93,6 +93,6 @@ def _make_node(
         sink.faults = radio.faults
         return Node(name, radio, *taps, sink)
     if sender.hop:
-        return RelayNode(derived, name, opened, *taps)
-    payloads = open_payloads(derived.flowgraph, job.run.seed, job.run.frames)
-    return SourceNode(derived, name, payloads[sender.position], opened, *taps)
+        return RelayNode(derived.view, name, opened, *taps)
+    payloads = open_payloads(derived.view, job.run.seed, job.run.frames)
+    return SourceNode(derived.view, name, payloads[sender.position], opened, *taps)

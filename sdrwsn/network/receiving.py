@@ -52,7 +52,7 @@ def _open_source(
     derived: Derived, job: Job, remote_antennas: bool, announce: Callable[[str], object]
 ) -> Source:
     if not remote_antennas:
-        return open_radio(derived, DESTINATION, job.setting(derived))
+        return open_radio(derived.view, DESTINATION, job.setting(derived))
     live = not (job.supervised and derived.uses_emulator)
     names, rate_hz = derived.topology.antennas, derived.flowgraph.radio.sample_rate_hz
     left_out: set[int] = set()

@@ -154,7 +154,7 @@ def _payloads(stored: Capture, derived: Derived, label: str) -> list[Payload] | 
             message = f"{label}: {Path(name).name} is not beside it, so bit errors are not counted"
             warnings.warn(message, InputWarning, stacklevel=3)
             return None
-    return open_payloads(flowgraph, stored.run.seed, stored.run.frames)
+    return open_payloads(Derived(flowgraph), stored.run.seed, stored.run.frames)
 
 
 def _adapters(file: IqFile, flowgraph: Flowgraph, label: str) -> list[Block]:

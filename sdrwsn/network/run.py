@@ -24,11 +24,11 @@ from sdrwsn.network.parts import run_part
 from sdrwsn.network.processes import run_part_in_process
 from sdrwsn.network.receiving import run_receiver
 from sdrwsn.nodes.base import NodeResult
-from sdrwsn.nodes.destination import warm_up
 from sdrwsn.nodes.devices import check_radios, choose_epoch
 from sdrwsn.nodes.own_parts import check_parts
 from sdrwsn.nodes.payload import open_payloads
 from sdrwsn.radio.profiles import EMULATOR
+from sdrwsn.receiver import warm_up
 from sdrwsn.scoring.per_frame import per_frame_path
 from sdrwsn.scoring.reception import Progress, Reception
 from sdrwsn.scoring.result import Result
@@ -72,7 +72,7 @@ def run(
     check_radios(derived)
     check_parts(derived, portable=processes or not derived.uses_emulator)
     load_trace(derived)
-    payloads = open_payloads(derived.flowgraph, facts.seed, facts.frames)
+    payloads = open_payloads(derived, facts.seed, facts.frames)
     reception = Reception(derived, payloads, facts.seed)
     outputs = [] if receive is None else reception.output_paths(Path(receive), overwrite)
     if metrics is not None:

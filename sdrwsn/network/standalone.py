@@ -127,12 +127,12 @@ def serve_receiver(
 
     from sdrwsn.monitoring.monitor import Monitor, check_metrics_path, fresh_metrics
     from sdrwsn.network.receiving import run_receiver
-    from sdrwsn.nodes.destination import warm_up
     from sdrwsn.nodes.payload import MAX_FRAMES, open_payloads
+    from sdrwsn.receiver import warm_up
     from sdrwsn.scoring.ledger import Account
     from sdrwsn.scoring.reception import Reception
 
-    payloads = open_payloads(derived.flowgraph, job.run.seed, job.run.frames)
+    payloads = open_payloads(derived, job.run.seed, job.run.frames)
     reception = Reception(derived, payloads, job.run.seed)
     earlier = _read(state, STATUS_FILE)
     for score, counts in zip(reception.scores, earlier.get("sources", ()), strict=False):

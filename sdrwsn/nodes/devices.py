@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from sdrwsn._errors import InputError
-from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.node_view import NodeView
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.radio.base import Radio
 from sdrwsn.radio.emulated import EmulatorRadio
@@ -25,39 +25,39 @@ class Setting:
     emulator: Endpoint | None
     epoch_s: int
     """The host's time, in whole seconds, of sample time 0."""
-    num_frames: int
+    num_samples: int
 
 
-def choose_epoch(derived: Derived) -> int:
+def choose_epoch(view: NodeView) -> int:
     """Late enough for every device to open. Virtual time jumps there, so it can be generous."""
-    delay_s = 3600 if derived.uses_emulator else derived.flowgraph.radio.start_delay_s
+    delay_s = 3600 if view.uses_emulator else view.start_delay_s
     return round(time.time() + delay_s + 0.5)
 
 
-def check_one_air(derived: Derived) -> None:
-    emulated = [name for name, spec in derived.radios.items() if spec.needs_emulator]
-    if emulated and not derived.uses_emulator:
+def check_one_air(view: NodeView) -> None:
+    emulated = [name for name, spec in view.radios.items() if spec.needs_emulator]
+    if emulated and not view.uses_emulator:
         raise InputError(
             f"{emulated[0]} is on the emulator, where nodes on hardware cannot hear it; give every "
             "node a device"
         )
 
 
-def check_radios(derived: Derived) -> None:
+def check_radios(view: NodeView) -> None:
     """For a network that is to run whole on this host."""
-    check_one_air(derived)
-    for name in derived.radios:
-        check_may_transmit(derived, name)
-    if clash := device_clash(derived, derived.radios):
+    check_one_air(view)
+    for name in view.radios:
+        check_may_transmit(view, name)
+    if clash := device_clash(view, view.radios):
         raise InputError(clash)
 
 
-def device_clash(derived: Derived, parts: Collection[str]) -> str | None:
+def device_clash(view: NodeView, parts: Collection[str]) -> str | None:
     """What is wrong if two of one host's `parts` would open the same device."""
     owners: dict[str, str] = {}
-    antennas = derived.topology.antennas
-    sharing = () if derived.flowgraph.network.separate_destinations else antennas[1:]
-    for name, spec in derived.radios.items():
+    antennas = view.topology.antennas
+    sharing = () if view.network.separate_destinations else antennas[1:]
+    for name, spec in view.radios.items():
         here = name in parts or (DESTINATION in parts and name in antennas)
         if not here or spec.needs_emulator or name in sharing:
             continue
@@ -66,12 +66,12 @@ def device_clash(derived: Derived, parts: Collection[str]) -> str | None:
     return None
 
 
-def check_may_transmit(derived: Derived, name: str) -> None:
-    spec = derived.radios.get(name)
-    if spec is None or spec.device == EMULATOR or name not in derived.topology.transmitters:
+def check_may_transmit(view: NodeView, name: str) -> None:
+    spec = view.radios.get(name)
+    if spec is None or spec.device == EMULATOR or name not in view.topology.transmitters:
         return
     needed = {
-        "radio.frequency_hz": derived.flowgraph.radio.frequency_hz,
+        "radio.frequency_hz": view.given_frequency_hz,
         "radio.tx_gain_db": spec.tx_gain_db,
     }
     if unset := [key for key, value in needed.items() if value is None]:
@@ -81,11 +81,11 @@ def check_may_transmit(derived: Derived, name: str) -> None:
         )
 
 
-def device_settings(derived: Derived, name: str) -> DeviceSettings:
+def device_settings(view: NodeView, name: str) -> DeviceSettings:
     """For a transmitter, an antenna, or the destination as a whole."""
-    flowgraph, spec = derived.flowgraph, derived.radio_of(name)
-    shared = flowgraph.network.sync == "shared"
-    may_transmit = name in derived.topology.transmitters and flowgraph.radio.frequency_hz
+    spec = view.radio_of(name)
+    shared = view.network.sync == "shared"
+    may_transmit = name in view.topology.transmitters and view.given_frequency_hz
     arguments = device_arguments(spec.device)
     if spec.is_virtual and spec.profile.driver:
         arguments["like"] = spec.profile.driver
@@ -93,9 +93,9 @@ def device_settings(derived: Derived, name: str) -> DeviceSettings:
         name=name,
         device=",".join(f"{key}={value}" for key, value in arguments.items()),
         profile=spec.profile,
-        sample_rate_hz=flowgraph.radio.sample_rate_hz,
-        frequency_hz=derived.frequency_hz,
-        channels=flowgraph.network.destinations if name == DESTINATION else 1,
+        sample_rate_hz=view.sample_rate_hz,
+        frequency_hz=view.frequency_hz,
+        channels=view.network.destinations if name == DESTINATION else 1,
         tx_gain_db=spec.tx_gain_db if may_transmit else None,
         rx_gain_db=spec.rx_gain_db,
         tx_antenna=spec.tx_antenna,
@@ -106,18 +106,18 @@ def device_settings(derived: Derived, name: str) -> DeviceSettings:
     )
 
 
-def open_radio(derived: Derived, name: str, setting: Setting) -> Radio:
-    spec, emulator = derived.radio_of(name), setting.emulator
-    check_may_transmit(derived, name)
+def open_radio(view: NodeView, name: str, setting: Setting) -> Radio:
+    spec, emulator = view.radio_of(name), setting.emulator
+    check_may_transmit(view, name)
     if spec.needs_emulator and emulator is None:
         raise InputError(f"{name} is on the emulator; pass --emulator with its address")
     if spec.device == EMULATOR and emulator:
-        return EmulatorRadio(emulator, name, derived.topology.num_channels(name))
+        return EmulatorRadio(emulator, name, view.topology.num_channels(name))
 
     from sdrwsn.radio.soapy.radio import SoapyRadio
 
-    settings = device_settings(derived, name)
-    num_samples = derived.duration_samples(setting.num_frames)
+    settings = device_settings(view, name)
+    num_samples = setting.num_samples
     if spec.needs_emulator and emulator:
         link = f",emulator={emulator.address},node={name},epoch_s={setting.epoch_s}"
         link += f",keys={emulator.keys.folder}" if emulator.keys else ""

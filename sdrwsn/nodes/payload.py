@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sdrwsn._draws import draw_bytes
 from sdrwsn._errors import InputError
-from sdrwsn.config.flowgraph import Flowgraph
+from sdrwsn.config.node_view import NodeView
 
 DEFAULT_FRAMES = 1000
 MAX_FRAMES = 10**9
@@ -50,12 +50,12 @@ class FilePayload(Payload):
             return os.pread(file.fileno(), self._frame_bytes, sequence * self._frame_bytes)
 
 
-def open_payloads(flowgraph: Flowgraph, seed: int, num_frames: int) -> list[Payload]:
+def open_payloads(view: NodeView, seed: int, num_frames: int) -> list[Payload]:
     """One per source. Patterns have `num_frames`, and files may have no more."""
-    frame_bytes = flowgraph.layout.payload_bytes
+    frame_bytes = view.layout.payload_bytes
     files = {
         source: FilePayload(Path(name), frame_bytes)
-        for source, name in enumerate(flowgraph.payload.files)
+        for source, name in enumerate(view.payload_files)
         if name
     }
     for file in files.values():
@@ -66,5 +66,5 @@ def open_payloads(flowgraph: Flowgraph, seed: int, num_frames: int) -> list[Payl
             )
     return [
         files.get(source) or Pattern(seed, source, frame_bytes, num_frames)
-        for source in range(flowgraph.network.sources)
+        for source in range(view.network.sources)
     ]

@@ -9,7 +9,7 @@ import numpy as np
 from sdrwsn.blocks.burst_gate import BurstGate
 from sdrwsn.blocks.relay import Forwarder, LateSlotGate, Limiter, Relaying, SlotGate
 from sdrwsn.blocks.transmit import Framer, Modulator, PacketSource, PulseShaper
-from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.node_view import NodeView
 from sdrwsn.nodes.base import Node, NodeResult
 from sdrwsn.nodes.own_parts import relay_rule, rx_blocks, tx_blocks
 from sdrwsn.nodes.payload import Payload
@@ -20,6 +20,7 @@ from sdrwsn.radio.timing_beacon import TimingFollower, TimingSender
 from sdrwsn.stream.block import Block, Chain
 from sdrwsn.stream.chunk import Chunk
 from sdrwsn.stream.graph import pump
+from sdrwsn.stream.peers import log
 
 # A source that follows a beacon has no burst to hear before its first frame, so it sends these.
 _NUM_PROBES = 3
@@ -27,17 +28,17 @@ _NUM_PROBES = 3
 
 class _Transmitter(Node):
     def __init__(
-        self, derived: Derived, name: str, open_radio: Callable[[], Radio], *taps: Block
+        self, view: NodeView, name: str, open_radio: Callable[[], Radio], *taps: Block
     ) -> None:
         # Users' code is loaded before the radio opens, since a live one would not wait for it.
-        self._tx_blocks = Chain(*tx_blocks(derived, name))
-        listening = (*taps, *rx_blocks(derived, name))
+        self._tx_blocks = Chain(*tx_blocks(view, name))
+        listening = (*taps, *rx_blocks(view, name))
         super().__init__(name, open_radio(), *listening)
-        self._derived, self._layout = derived, derived.flowgraph.layout
-        _, self._hop, self._position = derived.topology.transmitters[name]
+        self._view, self._layout = view, view.layout
+        _, self._hop, self._position = view.topology.transmitters[name]
         self.radio = self._advancing = self._advanced(self.radio)
         self._follower: TimingFollower | None = None
-        if derived.flowgraph.network.sync == "beacon":
+        if view.network.sync == "beacon":
             self._keep_time_by_beacon()
         self._sink = RadioSink(self.radio)
 
@@ -51,57 +52,65 @@ class _Transmitter(Node):
         return result
 
     def _advanced(self, radio: Radio) -> AdvancingRadio:
-        derived, spec = self._derived, self._derived.radios[self.name]
-        sync, advance = derived.flowgraph.network.sync, spec.tx_advance_samples
+        view, spec = self._view, self._view.radios[self.name]
+        sync, advance = view.network.sync, spec.tx_advance_samples
         # The reference's time is the network's, whatever its latency.
         if sync == "beacon" and self._hop == self._position == 0:
             advance = 0.0
-        if advance == "auto" and not derived.topology.num_channels(self.name):
+        if advance == "auto" and not view.topology.num_channels(self.name):
             advance = 0.0
         jitter_s = spec.jitter_s if sync == "burst" else 0.0
-        jitter_samples = jitter_s * derived.flowgraph.radio.sample_rate_hz
-        return AdvancingRadio(radio, self._layout, advance, jitter_samples)
+        jitter_samples = jitter_s * view.sample_rate_hz
+        return AdvancingRadio(radio, self._layout, advance, jitter_samples, self._tell_of_deafness)
+
+    def _tell_of_deafness(self) -> None:
+        if not self._view.radios[self.name].needs_emulator:  # An emulated radio may be ideal.
+            log.warning(
+                "%s does not hear its own bursts, so they leave late by its radio's latency; "
+                "measure that with `sdrwsn calibrate`, and set tx_advance_samples",
+                self.name,
+            )
 
     def _keep_time_by_beacon(self) -> None:
-        derived, layout, hop = self._derived, self._layout, self._hop
+        view, layout, hop = self._view, self._layout, self._hop
         is_reference = hop == self._position == 0
         if not is_reference:
             self.radio = self._follower = TimingFollower(
-                self.radio, layout, max(hop - 1, 0), derived.max_cfo, derived.max_clock_error
+                self.radio, layout, max(hop - 1, 0), view.max_cfo, view.max_clock_error
             )
         if is_reference or 0 < hop < layout.num_hops - 1:
             self.radio = TimingSender(
-                self.radio, layout, self.name, hop, derived.amplitude, derived.lead_samples
+                self.radio, layout, self.name, hop, view.amplitude, view.lead_samples
             )
 
 
 class RelayNode(_Transmitter):
     def __init__(
-        self, derived: Derived, name: str, open_radio: Callable[[], Radio], *taps: Block
+        self, view: NodeView, name: str, open_radio: Callable[[], Radio], *taps: Block
     ) -> None:
-        self._rule = relay_rule(derived, name)
-        super().__init__(derived, name, open_radio, *taps)
+        self._rule = relay_rule(view, name)
+        super().__init__(view, name, open_radio, *taps)
 
     def run(self) -> None:
-        derived, layout = self._derived, self._layout
+        view, layout = self._view, self._layout
         pump(
             self.radio,
             self._gate(),
-            Relaying(layout, self._rule, derived.amplitude),
-            Forwarder(layout, self._hop, self._position, amplitude=derived.amplitude),
+            Relaying(layout, self._rule, view.amplitude),
+            Forwarder(layout, self._hop, self._position, amplitude=view.amplitude),
             self._tx_blocks,
             Limiter(layout),
             self._sink,
         )
 
     def _gate(self) -> Block:
-        derived, layout, hop = self._derived, self._layout, self._hop - 1
-        if derived.flowgraph.network.sync == "burst":
-            return BurstGate(layout, hop, max_cfo=derived.max_cfo)
+        view, layout, hop = self._view, self._layout, self._hop - 1
+        if view.network.sync == "burst":
+            return BurstGate(layout, hop, max_cfo=view.max_cfo)
         if self._follower:
             return SlotGate(layout, hop)
-        first_cycle = derived.first_cycle + hop * layout.relay_delay_cycles
-        return LateSlotGate(layout, hop, derived.max_cfo, first_cycle, self._has_latency)
+        first_cycle = view.first_cycle + hop * layout.relay_delay_cycles
+        return LateSlotGate(layout, hop, view.max_cfo, first_cycle, self._has_latency)
 
     def _has_latency(self) -> bool:
         return bool(self._advancing.advance_samples)
@@ -112,18 +121,18 @@ class SourceNode(_Transmitter):
 
     def __init__(
         self,
-        derived: Derived,
+        view: NodeView,
         name: str,
         payload: Payload,
         open_radio: Callable[[], Radio],
         *taps: Block,
     ) -> None:
-        super().__init__(derived, name, open_radio, *taps)
+        super().__init__(view, name, open_radio, *taps)
         self._payload = payload
 
     def run(self) -> None:
         """The radio's clock draws bursts from the chain, a little before each is due."""
-        lead, layout = self._derived.lead_samples, self._layout
+        lead, layout = self._view.lead_samples, self._layout
         # A beacon follower tells the time only once a cycle, when its own slot is over.
         least_lead = lead + layout.slot_samples if self._follower else lead
         with self.radio, self._tx_blocks:
@@ -140,28 +149,28 @@ class SourceNode(_Transmitter):
 
     def _probe(self, soonest: int) -> None:
         """Pilots alone, in this source's first slot from `soonest`, if no frame needs it."""
-        derived, layout = self._derived, self._layout
+        view, layout = self._view, self._layout
         cycle = math.ceil((soonest - layout.burst_start(0, 0)) / layout.cycle_samples)
-        if cycle < derived.first_cycle:
-            pilots = derived.amplitude * layout.pilot_symbols[0][:, self._position]
+        if cycle < view.first_cycle:
+            pilots = view.amplitude * layout.pilot_symbols[0][:, self._position]
             samples = padded_slice(layout.pulse.shape(pilots), 0, layout.burst_samples)
             self.radio.transmit(
                 Chunk(samples[:, None].astype(np.complex64), layout.burst_start(cycle, 0))
             )
 
     def _frames_before(self, time: int) -> int:
-        first_time = self._layout.burst_start(self._derived.first_cycle, 0)
+        first_time = self._layout.burst_start(self._view.first_cycle, 0)
         count = math.ceil((time - first_time) / self._layout.cycle_samples)
         return min(max(count, 0), self._payload.num_frames)
 
     def _bursts_from(self, sequence: int) -> Iterator[Chunk]:
-        derived, layout, source = self._derived, self._layout, self._position
+        view, layout, source = self._view, self._layout, self._position
         payloads = self._payload.frames_from(sequence)
-        first_cycle = derived.first_cycle + sequence
+        first_cycle = view.first_cycle + sequence
         return Chain(
             Framer(layout),
             Modulator(layout, source),
-            PulseShaper(layout, amplitude=derived.amplitude, first_cycle=first_cycle),
+            PulseShaper(layout, amplitude=view.amplitude, first_cycle=first_cycle),
             self._tx_blocks,
             Limiter(layout),
         ).stream(PacketSource(layout, payloads, source, first_sequence=sequence))

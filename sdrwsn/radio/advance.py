@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from statistics import median
 from typing import Literal
 
@@ -24,6 +24,7 @@ class AdvancingRadio(Radio):
 
     With "auto" that is the round trip, measured from the leak of the node's own pilots: the rest of
     a relay's burst is also its neighbours'. Bursts may leave up to `jitter_samples` late besides.
+    `on_deaf` is called if none of the first bursts is heard.
     """
 
     def __init__(
@@ -32,9 +33,11 @@ class AdvancingRadio(Radio):
         layout: Layout,
         advance_samples: float | Literal["auto"],
         jitter_samples: float = 0.0,
+        on_deaf: Callable[[], object] = lambda: None,
     ) -> None:
         self.output, self.faults = radio.output, radio.faults
         self._radio, self._layout, self._jitter_samples = radio, layout, jitter_samples
+        self._on_deaf = on_deaf
         self._reach = layout.search_samples + math.ceil(jitter_samples)
         # A jitter beyond the search hides any round trip, and has a guard that covers it.
         self.measures = advance_samples == "auto" and jitter_samples <= layout.search_samples
@@ -43,6 +46,7 @@ class AdvancingRadio(Radio):
         self._buffer = SampleBuffer(1)
         self._awaited: deque[Chunk] = deque()
         self._round_trips: deque[float] = deque(maxlen=_MEMORY)
+        self._num_unheard = 0
         self._num_bursts, self._advance, self._sent_until = 0, 0.0, -math.inf
 
     def __iter__(self) -> Iterator[Chunk]:
@@ -80,7 +84,11 @@ class AdvancingRadio(Radio):
             delay = delay_of(
                 pilots.data, self._buffer.read(start, count)[:, 0], self._layout.pilots
             )
-            if delay is not None:
+            if delay is None:
+                self._num_unheard += 1
+                if self._num_unheard == _MEASURED_FIRST and self.advance_samples is None:
+                    self._on_deaf()
+            else:
                 self._round_trips.append(delay - _EARLY_SAMPLES)
                 self.advance_samples = max(median(self._round_trips) - self._jitter_samples / 2, 0)
         self._buffer.release(self._awaited[0].time - _EARLY_SAMPLES if self._awaited else chunk.end)

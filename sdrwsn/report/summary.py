@@ -85,6 +85,8 @@ def _links(links: list[LinkResult]) -> Table:
 
 
 def _notes(result: Result) -> Iterator[str]:
+    if keys := [f"{key} = {value:.4g}" for key, value in result.resolved.items()]:
+        yield f"Automatic    {', '.join(keys)}"
     losses = [("destination", result.gaps, result.lost_samples)]
     for name, gaps, lost in losses + [(n.name, n.gaps, n.lost_samples) for n in result.nodes]:
         if gaps:
@@ -99,6 +101,11 @@ def _notes(result: Result) -> Iterator[str]:
     locks = [node.lock_cycle for node in result.nodes if node.lock_cycle is not None]
     if locks:
         yield f"Beacon       {len(locks)} node(s) locked, the last in its cycle {max(locks)}"
+    advances = [node.advance_samples for node in result.nodes if node.advance_samples]
+    if advances:
+        least, most = f"{min(advances):.1f}", f"{max(advances):.1f}"
+        span = least if least == most else f"{least} to {most}"
+        yield f"Latency      {len(advances)} node(s) send {span} samples early"
     for node in result.nodes:
         if node.late_bursts:
             yield f"Late         {node.name}: {node.late_bursts} burst(s) dropped"

@@ -21,9 +21,10 @@ from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.rules import has_exact_truth
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.truth import Truth
-from sdrwsn.nodes.destination import Receiver, builtin_estimator
+from sdrwsn.nodes.destination import builtin_estimator
 from sdrwsn.nodes.own_parts import rx_blocks
 from sdrwsn.nodes.payload import Payload
+from sdrwsn.receiver import Receiver
 from sdrwsn.scoring.history import History
 from sdrwsn.scoring.ledger import Account
 from sdrwsn.scoring.per_frame import PerFrame
@@ -75,7 +76,7 @@ class Reception(Chain):
         self.history = History(layout, flowgraph.radio.sample_rate_hz, truth)
         self._monitor = LinkMonitor(
             layout,
-            builtin_estimator(derived),
+            builtin_estimator(derived.view),
             derived.max_cfo,
             flowgraph.network.separate_destinations,
         )
@@ -83,7 +84,7 @@ class Reception(Chain):
         self._synchroniser = cast(Synchroniser, synchroniser)
         super().__init__(
             self.counter,
-            *rx_blocks(derived, DESTINATION),
+            *rx_blocks(derived.view, DESTINATION),
             Tap(self._note_samples),
             synchroniser,
             self._monitor,
@@ -190,6 +191,7 @@ class Reception(Chain):
             sources=sources,
             links=self.links(recent=False),
             tones=tone_results(self._synchroniser.tones, derived),
+            resolved=derived.resolved_keys,
             _history=self.history,
             per_frame=self._finish_per_frame(sources),
         )

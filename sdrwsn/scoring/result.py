@@ -78,6 +78,8 @@ class Result:
     check_failures: list[str] | None = None
     """For a replay that was checked: what is wrong, if anything."""
     tones: list[ToneResult] = field(default_factory=list)
+    resolved: dict[str, float] = field(default_factory=dict)
+    """What nodes were given for keys that follow from the emulator's, to carry over to radios."""
     _history: "History | None" = field(default=None, repr=False, compare=False)
     per_frame: Array | None = field(default=None, repr=False, compare=False)
     """If it was asked for: a record for each frame, mapped from disk."""

@@ -95,7 +95,7 @@ def load_inventory(path: Path) -> Inventory:
             raise InputError(problem)
         load_trace(derived)
         open_payloads(
-            derived.flowgraph,
+            derived,
             keys.seed,
             run_facts(derived, keys.seed, keys.frames, MAX_FRAMES).frames,
         )

@@ -56,7 +56,7 @@ def test_files_as_people_save_them(tmp_path, encoding, newline):
         ('channel.links=[{from="source",to="relay-2"}]', "relay-2 does not hear source"),
         ('channel.links=[{from="source"}]', "channel.links[0].to is missing"),
         ("channel.fading=trace", "needs channel.trace"),
-        ("channel.max_delay_samples=3", "at most 2"),
+        ("channel.max_delay_samples=12", "set frame.guard = 18"),
         ("network.sync=burst", "one transmitter per slot"),
         ("radio.ppm=2", "locks them to one reference"),
         ("radio.preset=pluto network.sync=beacon", "needs timed sending"),

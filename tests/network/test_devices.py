@@ -239,7 +239,7 @@ def test_warming_up_loads_every_kernel_that_the_receiver_will_call():
     """One that was loaded later would hold up a live radio."""
     code = """
 import gc, sys, numba, sdrwsn
-from sdrwsn.nodes.destination import warm_up
+from sdrwsn.receiver import warm_up
 def loaded():
     kernels = [x for x in gc.get_objects() if type(x) is numba.core.registry.CPUDispatcher]
     return {(kernel.__name__, kind) for kernel in kernels for kind in kernel.signatures}

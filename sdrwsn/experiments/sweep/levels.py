@@ -12,11 +12,11 @@ from sdrwsn.emulator.truth import Truth
 from sdrwsn.experiments.sweep.batch import Counts
 from sdrwsn.experiments.sweep.symbol_air import SymbolAir
 from sdrwsn.network.run import run
-from sdrwsn.nodes.destination import Detector
 from sdrwsn.nodes.payload import Payload, open_payloads
 from sdrwsn.phy.framing import air_bits
 from sdrwsn.phy.packet import Packet, build_field
 from sdrwsn.phy.qpsk import qpsk_modulate
+from sdrwsn.receiver import Detector
 from sdrwsn.scoring.source_score import SourceScore
 from sdrwsn.stream.block import Chain
 from sdrwsn.stream.chunk import Chunk
@@ -47,7 +47,7 @@ def count_symbols(flowgraph: Flowgraph, frames: int, seed: int) -> Counts:
     """As `count_waveform`, with the same packets, channels, `Detector`, `Deframer` and scoring."""
     derived, layout = Derived(flowgraph), flowgraph.layout
     detector = Chain(Detector(flowgraph, _truth=Truth(derived, seed)))
-    deframer, payloads = Deframer(layout), open_payloads(flowgraph, seed, frames)
+    deframer, payloads = Deframer(layout), open_payloads(derived, seed, frames)
     first_time = layout.burst_start(derived.first_cycle, 0)
     scores = [
         SourceScore(layout, source, payload, first_time, punctual=True)

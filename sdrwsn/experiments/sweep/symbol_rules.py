@@ -5,9 +5,9 @@ from dataclasses import asdict
 
 from sdrwsn._errors import InputError
 from sdrwsn.channel.multipath import FLAT
+from sdrwsn.config.faults import FaultyRadioSpec
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.links import link_tables, profile_in, profile_key
-from sdrwsn.config.radio_spec import RadioSpec
 from sdrwsn.config.schema import NodeRadio, Tables
 from sdrwsn.experiments.sweep.grid import Grid
 
@@ -23,6 +23,7 @@ _HONOURED = {
 # These shape the waveform or matter only to real or free-running radios: set, but not varied.
 _IDLE = {"pilots", "guard", "rolloff", "warmup_cycles", "frequency_hz", "preset", "ppm"}
 _IDLE |= {"exact_ppm", "start_cycles", "jitter_s", "loss_samples", "start_delay_s"}
+_IDLE |= {"max_latency_samples"}
 _IDLE |= {"tx_gain_db", "rx_gain_db", "tx_antenna", "rx_antenna", "clock_source", "time_source"}
 _DEFAULTS = Flowgraph(Tables(), "defaults").to_dict()
 _REMEDY = "use --level waveform"
@@ -63,7 +64,7 @@ def _refused_keys(flowgraph: Flowgraph) -> Iterator[str]:
 
 
 def _refused_impairments(derived: Derived) -> Iterator[str]:
-    flowgraph, ideal = derived.flowgraph, asdict(RadioSpec())
+    flowgraph, ideal = derived.flowgraph, asdict(FaultyRadioSpec())
     tables: dict[str, NodeRadio] = {f"nodes.{name}": keys for name, keys in flowgraph.nodes.items()}
     tables["radio"] = flowgraph.radio
     for spec in derived.radios.values():

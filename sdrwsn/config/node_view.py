@@ -1,0 +1,143 @@
+"""All that a node may know of its network: what a user could fill in for real radios."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import cast
+
+import msgspec
+
+from sdrwsn.config.parts import BUILTIN_OPTIONS, ESTIMATOR, Parts
+from sdrwsn.config.radio_spec import RadioSpec, resolve_radios
+from sdrwsn.config.schema import ReceiverKeys, Tables
+from sdrwsn.config.topology import DESTINATION, Topology
+from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.pulse import Pulse
+from sdrwsn.sync.slips import slip_limit
+
+_DEFAULT_FREQUENCY_HZ = 915e6
+_BEACON_SYMBOLS = 64
+_LEAST_GUARD_SYMBOLS = 16
+
+
+class NodeView:
+    """Get one from `Derived.view`, which gives it no `[channel]` and no imposed fault."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self.network, self.receiver = tables.network, tables.receiver
+        self.sample_rate_hz = tables.radio.sample_rate_hz
+        self.start_delay_s = tables.radio.start_delay_s
+        self.given_frequency_hz = tables.radio.frequency_hz
+        self.payload_files = tables.payload.files
+        self.topology = Topology(tables.network)
+
+    @cached_property
+    def layout(self) -> Layout:
+        network, frame = self.network, self._tables.frame
+        largest_group = max((network.sources, *network.relays))
+        return Layout(
+            num_sources=network.sources,
+            relay_groups=network.relays,
+            num_antennas=network.destinations,
+            symbols=frame.symbols,
+            training=frame.training,
+            preamble=frame.preamble,
+            pilots=max(32, 4 * largest_group) if frame.pilots == "auto" else frame.pilots,
+            guard=self._automatic_guard() if frame.guard == "auto" else frame.guard,
+            beacon=_BEACON_SYMBOLS if network.sync == "beacon" else 0,
+            relay_delay_cycles=network.relay_delay_cycles,
+            pulse=Pulse(frame.samples_per_symbol, frame.rolloff),
+            coded=frame.code == "convolutional",
+        )
+
+    def _automatic_guard(self) -> int:
+        """Room for each relay's latency to go uncorrected, and each hop's delay to vary."""
+        senders, num_groups = self.topology.transmitters, len(self.network.relays)
+        latency = max(self.radios[name].max_latency_samples for name in senders)
+        step = self._tables.frame.samples_per_symbol
+        guard = _LEAST_GUARD_SYMBOLS + math.ceil(max(1, num_groups) * latency / step)
+        if self.network.sync != "burst":
+            return guard
+        jitter_s = max(self.radios[name].jitter_s for name in senders)
+        return guard + math.ceil(max(2, 1 + num_groups) * jitter_s * self.symbol_rate_hz)
+
+    @cached_property
+    def parts(self) -> Parts:
+        return Parts(self._tables, self.topology)
+
+    @property
+    def estimator_keys(self) -> ReceiverKeys:
+        """`[receiver]`, with a built-in estimator's `estimator_options` winning."""
+        keys = self.receiver
+        names = BUILTIN_OPTIONS[ESTIMATOR] if self.parts.estimator.is_builtin else ()
+        options = {name: value for name, value in keys.estimator_options.items() if name in names}
+        return msgspec.structs.replace(keys, **options)
+
+    @cached_property
+    def radios(self) -> Mapping[str, RadioSpec]:
+        """Each transmitter's and destination antenna's radio."""
+        return resolve_radios(self._tables, self.topology, RadioSpec)
+
+    def radio_of(self, name: str) -> RadioSpec:
+        """As `radios`, and for the destination as a whole too."""
+        return self.radios[self.topology.antennas[0] if name == DESTINATION else name]
+
+    @property
+    def uses_emulator(self) -> bool:
+        return all(spec.needs_emulator for spec in self.radios.values())
+
+    @property
+    def frequency_hz(self) -> float:
+        return self.given_frequency_hz or _DEFAULT_FREQUENCY_HZ
+
+    @property
+    def symbol_rate_hz(self) -> float:
+        return self.sample_rate_hz / self._tables.frame.samples_per_symbol
+
+    @cached_property
+    def max_clock_error(self) -> float:
+        """The most by which two radios' clocks can differ, as a fraction."""
+        if self.network.sync == "shared":
+            return 0.0
+        return 1e-6 * sum(sorted(spec.worst_ppm for spec in self.radios.values())[-2:])
+
+    @property
+    def max_cfo(self) -> float:
+        """How far receivers search, in cycles per symbol."""
+        return cast(float, self.receiver.max_cfo)
+
+    @property
+    def tx_level_dbfs(self) -> float:
+        return cast(float, self._tables.radio.tx_level_dbfs)
+
+    @cached_property
+    def amplitude(self) -> float:
+        """What a source's unit-energy symbols are scaled by, against a full scale of 1."""
+        return 10 ** (self.tx_level_dbfs / 20) * math.sqrt(self._tables.frame.samples_per_symbol)
+
+    @property
+    def phase_wander(self) -> float:
+        """Phase noise along the longest path, in radians squared per symbol."""
+        linewidth_hz = max(spec.linewidth_hz for spec in self.radios.values())
+        return 2 * self.layout.num_hops * 2 * math.pi * linewidth_hz / self.symbol_rate_hz
+
+    @property
+    def lead_samples(self) -> int:
+        """How far ahead of the samples it has been given every node hands over its bursts."""
+        layout = self.layout
+        relay_slack = layout.slot_samples if layout.relay_groups else 0
+        return layout.relay_delay_cycles * layout.cycle_samples - relay_slack
+
+    @property
+    def max_slip_samples(self) -> int:
+        """How far one destination radio's count may jump against another's."""
+        if self.network.sync == "shared" or not self.network.separate_destinations:
+            return 0
+        return slip_limit(self.sample_rate_hz, self.lead_samples)
+
+    @property
+    def first_cycle(self) -> int:
+        """The cycle in which the sources send their first frame."""
+        warmup_cycles = self.network.warmup_cycles if self.network.sync == "beacon" else 0
+        return self.network.relay_delay_cycles + warmup_cycles

@@ -1,0 +1,64 @@
+"""The public receiver. It takes a whole flowgraph, and keeps only a node's view of it."""
+
+import numpy as np
+
+from sdrwsn._errors import InputError
+from sdrwsn.blocks.deframer import Deframer
+from sdrwsn.blocks.receive import DetectorBlock
+from sdrwsn.blocks.stacker import SlotStacker
+from sdrwsn.blocks.synchroniser import Synchroniser
+from sdrwsn.blocks.transmit import BurstStream, Framer, Modulator, PacketSource, PulseShaper
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
+from sdrwsn.detection.spec import TruthSource
+from sdrwsn.estimation.adaptive import Beacon
+from sdrwsn.nodes.destination import frame_receiver
+from sdrwsn.stream.block import Chain
+
+# Enough for the synchroniser to go from searching to following.
+_WARM_UP_FRAMES = 16
+
+
+class Detector(DetectorBlock):
+    """Frames to each source's soft symbols, as the flowgraph's `[receiver]` table asks.
+
+    It estimates offsets, channel and noise from the known symbols, then detects and tracks.
+    """
+
+    def __init__(self, flowgraph: FlowgraphLike, *, _truth: TruthSource | None = None) -> None:
+        view = Derived(load_flowgraph(flowgraph)).view
+        perfect = view.receiver.estimator == "perfect"
+        if perfect and _truth is None:
+            raise InputError(
+                'receiver.estimator = "perfect" needs the emulator\'s truth, which only an '
+                "emulated run and its capture have"
+            )
+        super().__init__(frame_receiver(view), _truth if perfect else None)
+
+
+class Receiver(Chain):
+    """The destination's IQ to packets: `Synchroniser > SlotStacker > Detector > Deframer`."""
+
+    def __init__(self, flowgraph: FlowgraphLike, *, _truth: TruthSource | None = None) -> None:
+        flowgraph = load_flowgraph(flowgraph)
+        super().__init__(
+            Synchroniser(flowgraph),
+            SlotStacker(flowgraph),
+            Detector(flowgraph, _truth=_truth),
+            Deframer(flowgraph),
+        )
+
+
+def warm_up() -> None:
+    """Load or compile the receiver's kernels now, rather than while live samples pile up."""
+    flowgraph = load_flowgraph({})
+    layout = flowgraph.layout
+    link = Chain(
+        Framer(layout),
+        Modulator(layout),
+        PulseShaper(layout),
+        BurstStream(layout),
+        Receiver(flowgraph),
+    )
+    list(link.stream(PacketSource(layout, [b""] * _WARM_UP_FRAMES)))
+    Beacon(1, 1, bound=0, dtype=np.complex64).update([1], [1])  # as the link monitor uses it
