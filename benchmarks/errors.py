@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import fast_fading
 import interference
 import off_air
 from scipy.optimize import brentq
@@ -67,6 +68,7 @@ RUNS = {
     **{
         f"burst {snr} dB": ("direct", 4000, BURST | {"channel.snr_db": snr}) for snr in (10, 11, 12)
     },
+    **fast_fading.RUNS,
 }
 
 
@@ -121,6 +123,7 @@ def checks(results):
             -0.3,
             0.3,
         )
+    yield from fast_fading.checks(results)
 
 
 def multipath_checks(results):

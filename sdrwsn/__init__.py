@@ -29,6 +29,7 @@ _MODULES = {
     "estimation.base": ("Estimator",),
     "estimation.batch": ("MMSE", "LeastSquares"),
     "estimation.bounds": ("AutoBound", "VaryingBound"),
+    "estimation.kalman.estimator": ("SMKalman",),
     "experiments.sweep.driver": ("sweep",),
     "experiments.sweep.result": ("SweepResult",),
     "iq.reader": ("IqFile", "open_iq"),
@@ -105,6 +106,7 @@ if TYPE_CHECKING:
     from sdrwsn.estimation.base import Estimator as Estimator
     from sdrwsn.estimation.batch import MMSE as MMSE, LeastSquares as LeastSquares
     from sdrwsn.estimation.bounds import AutoBound as AutoBound, VaryingBound as VaryingBound
+    from sdrwsn.estimation.kalman.estimator import SMKalman as SMKalman
     from sdrwsn.experiments.sweep.driver import sweep as sweep
     from sdrwsn.experiments.sweep.result import SweepResult as SweepResult
     from sdrwsn.iq.reader import IqFile as IqFile, open_iq as open_iq

@@ -49,16 +49,21 @@ class Receiver(Chain):
         )
 
 
-def warm_up() -> None:
-    """Load or compile the receiver's kernels now, rather than while live samples pile up."""
-    flowgraph = load_flowgraph({})
-    layout = flowgraph.layout
-    link = Chain(
-        Framer(layout),
-        Modulator(layout),
-        PulseShaper(layout),
-        BurstStream(layout),
-        Receiver(flowgraph),
-    )
-    list(link.stream(PacketSource(layout, [b""] * _WARM_UP_FRAMES)))
+def warm_up(wanted: FlowgraphLike | None = None) -> None:
+    """Load or compile the `wanted` receiver's kernels now, not while live samples pile up."""
+    keys = load_flowgraph(wanted or {}).receiver
+    # Only these choose kernels. A user's class must not see frames that were never sent.
+    estimator = "sm-kalman" if keys.estimator == "sm-kalman" else "beacon"
+    for taps in ("auto",) if keys.taps == 1 else ("auto", 2):
+        receiver = {"estimator": estimator, "passes": keys.passes, "taps": taps}
+        flowgraph = load_flowgraph({"receiver": receiver})
+        layout = flowgraph.layout
+        link = Chain(
+            Framer(layout),
+            Modulator(layout),
+            PulseShaper(layout),
+            BurstStream(layout),
+            Receiver(flowgraph),
+        )
+        list(link.stream(PacketSource(layout, [b""] * _WARM_UP_FRAMES)))
     Beacon(1, 1, bound=0, dtype=np.complex64).update([1], [1])  # as the link monitor uses it

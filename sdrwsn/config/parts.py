@@ -17,7 +17,7 @@ RELAY = Role(("forward",), offered=_NODE_FACTS)
 BLOCK = Role(("process",), offered=_NODE_FACTS)
 
 BUILTIN_NAMES = {
-    ESTIMATOR: ("beacon", "sm-nlms", "nlms", "rls", "ls", "mmse", "perfect"),
+    ESTIMATOR: ("beacon", "sm-nlms", "sm-kalman", "nlms", "rls", "ls", "mmse", "perfect"),
     DETECTOR: ("mmse", "zf", "ml"),
     RELAY: ("amplify",),
     BLOCK: (),

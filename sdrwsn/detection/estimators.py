@@ -9,7 +9,8 @@ import numpy as np
 from sdrwsn._types import Array
 from sdrwsn.estimation.adaptive import NLMS, RLS, SMNLMS, Beacon, Recursive
 from sdrwsn.estimation.base import Estimator
-from sdrwsn.estimation.bounds import VaryingBound
+from sdrwsn.estimation.bounds import AutoBound, VaryingBound
+from sdrwsn.estimation.kalman.estimator import SMKalman
 from sdrwsn.theory.updates import whitened_bound
 
 # The prior of a source whose fit is all noise: small, but not zero.
@@ -61,7 +62,7 @@ class BuiltinEstimator:
 
     @property
     def adapts(self) -> bool:
-        return self.name in ("beacon", "sm-nlms", "nlms", "rls")
+        return self.name in ("beacon", "sm-nlms", "sm-kalman", "nlms", "rls")
 
     def __call__(self, guess: Guess, *, from_zero: bool = False) -> Estimator:
         if not self.adapts:
@@ -69,10 +70,19 @@ class BuiltinEstimator:
             frozen.reset(_shrunk(guess) if self.name == "mmse" else guess.channel)
             return frozen
         power = float(np.mean(np.sum(abs(guess.channel) ** 2, axis=1)))
-        estimator = self.recursive(guess.channel.shape, guess.num_residuals, power)
+        estimator = (
+            self.kalman(*guess.channel.shape)
+            if self.name == "sm-kalman"
+            else self.recursive(guess.channel.shape, guess.num_residuals, power)
+        )
         if not from_zero:
             estimator.reset(guess.channel, guess.covariance)
         return estimator
+
+    def kalman(self, num_outputs: int, num_inputs: int) -> SMKalman:
+        """Its automatic bound varies already, so "varying" means the same as "auto"."""
+        bound = AutoBound(self.noise_probability) if isinstance(self.bound, str) else self.bound
+        return SMKalman(num_outputs, num_inputs, bound, noise_variance=1.0)
 
     def recursive(self, shape: tuple[int, ...], num_residuals: int, power: float) -> Recursive:
         """`power` is the whitened channel's, on a mean branch."""

@@ -99,7 +99,7 @@ def _least_echoes(spec: ReceiverSpec) -> Array:
 
 def _blank_tracker(spec: ReceiverSpec, estimator: BuiltinEstimator) -> tracking.Tracker:
     """The estimator before any symbol, for a channel of unit power."""
-    if not estimator.adapts:
+    if not estimator.adapts or estimator.name == "sm-kalman":  # That one has kernels of its own.
         nothing = np.zeros((1, 1), np.complex64)
         return tracking.Tracker(FROZEN, nothing, nothing, np.zeros(STATE_SIZE))
     return tracking.Tracker(*estimator.recursive((1, 1), len(spec.known), 1.0)._kernel_arguments)

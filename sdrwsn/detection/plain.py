@@ -13,6 +13,7 @@ from numpy.linalg import norm
 from sdrwsn._types import Array
 from sdrwsn.detection.detectors import SymbolDetector
 from sdrwsn.detection.estimators import EstimatorMaker, Guess
+from sdrwsn.detection.smoothing import detect_again, smooth_frame
 from sdrwsn.detection.spec import ReceiverSpec
 from sdrwsn.detection.training import Training, refit, strengths
 from sdrwsn.estimation.base import Estimator
@@ -36,6 +37,8 @@ class Steps(NamedTuple):
     error: Array
     bound: Array
     updated: Array
+    turn: Array
+    """The sources' carriers, which `sent` includes."""
 
 
 class Outcome(NamedTuple):
@@ -72,6 +75,8 @@ def receive(
         estimator = make_estimator(guess, from_zero=learns)
         if learns:
             training_errors = learn(estimator, sent, received @ noise.whitener.T)
+        else:
+            estimator.acquire(known.sent, known.received @ noise.whitener.T)
 
         loops = PhaseLoops.after_training(
             offsets, variances, snrs, len(known.sent), len(sent), spec.wander
@@ -79,6 +84,10 @@ def receive(
         carriers = Carriers(loops, radio_of_branch, snrs[len(sources) :])
         steps = track(data, noise, carriers, estimator, detector, constellation)
         if done + 1 < spec.passes:
+            if smoothed := smooth_frame(estimator, known, steps.sent, steps.received):
+                again = detect_again(smoothed, steps.received, steps.turn, detector, constellation)
+                steps = steps._replace(**again)
+                break
             channel, noise = refit(known, channel, steps.sent, steps.received, steps.error)
 
     of_sources, of_branches = carriers.ahead(np.array([-1]))
@@ -110,15 +119,21 @@ def track(
         of_sources, of_branches = carriers.ahead(np.arange(len(branches)))
         rows = []
         for r, turn in zip(branches / of_branches @ noise.whitener.T, of_sources, strict=True):
-            channel = estimator.channel * turn
-            (symbols,), (llr,), variance = detector.detect(channel, r[None], constellation)
+            channel, whitener = estimator.channel * turn, estimator.whitener
+            h, white = (channel, r) if whitener is None else (whitener @ channel, whitener @ r)
+            (symbols,), (llr,), variance = detector.detect(h, white[None], constellation)
             s = constellation.decide(llr)
             error, bound, trusted = r - channel @ s, estimator.bound, True
             if bound is None or norm(error) > bound:
-                s, error = refine_decisions(s, error, channel, constellation)
-                trusted = bound is None or bool(norm(error) <= bound or abs(llr).min() > SURE_LLR)
+                if whitener is None:
+                    s, error = refine_decisions(s, error, channel, constellation)
+                else:
+                    s = refine_decisions(s, whitener @ error, h, constellation)[0]
+                    error = r - channel @ s
+                if bound is not None and not estimator.needs_every_symbol:
+                    trusted = bool(norm(error) <= bound or abs(llr).min() > SURE_LLR)
             updated = trusted and np.all(estimator.update(s[None] * turn, r[None]))
-            rows.append((symbols, llr, variance, s * turn, r, error, bound or 0.0, updated))
+            rows.append((symbols, llr, variance, s * turn, r, error, bound or 0.0, updated, turn))
         stretches.append(Steps(*map(np.array, zip(*rows, strict=True))))
         carriers.steer(stretches[-1], estimator.channel, noise, constellation)
     return Steps(*map(np.concatenate, zip(*stretches, strict=True)))

@@ -1,6 +1,7 @@
 """The estimator's role, and what the built-in estimators share."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -12,11 +13,21 @@ from sdrwsn._types import Array
 _MAX_SIZE = 1024
 
 
+class Smoothed(NamedTuple):
+    """What `Estimator.smooth` gives, with a row for each symbol after the known ones."""
+
+    channels: Array
+    """(n, num_outputs, num_inputs)."""
+    updated: Array
+    """Which symbols had a say in the channels."""
+
+
 class Estimator(ABC):
     """The role of `receiver.estimator`: H in received = H sent + noise, as the symbols come.
 
     H is `channel`, of shape (num_outputs, num_inputs). Further arguments of the class are the
-    flowgraph's `estimator_options`. Any class with these members will do; `bound` is optional.
+    flowgraph's `estimator_options`. Any class with `channel`, `reset` and `update` will do; the
+    other members are optional.
 
     >>> class Lms(Estimator):
     ...     def update(self, sent, received):
@@ -31,6 +42,11 @@ class Estimator(ABC):
     channel: Array
     bound: float | None = None
     """For a set-membership estimator, the norm of the error beyond which it next updates."""
+    whitener: Array | None = None
+    """For one that follows the noise, a square matrix that makes the present noise white, with unit
+    variance. The detector gets `channel` and `received` times it; `bound` is without it."""
+    needs_every_symbol: bool = False
+    """One with a `bound` is spared doubtful decisions, unless it counts symbols to keep time."""
 
     def __init__(self, num_outputs: int, num_inputs: int) -> None:
         self.num_outputs, self.num_inputs = num_outputs, num_inputs
@@ -49,6 +65,19 @@ class Estimator(ABC):
 
         Returns n booleans that say which of them changed the estimate, or None for all.
         """
+
+    def acquire(self, sent: Array, received: Array) -> None:  # noqa: B027
+        """After `reset` to a fit, take the frame's known symbols themselves, shaped as in `update`.
+
+        They end where the data begins. A fit cannot show how the channel moved during them.
+        """
+
+    def smooth(self, sent: Array, received: Array, num_known: int) -> Smoothed | None:
+        """For `passes = 2`: the channel in hindsight, from known symbols and then decided ones.
+
+        The data is detected again with it. With None, the frame is refitted and tracked again.
+        """
+        return None
 
 
 class CheckedEstimator(Estimator):
@@ -80,11 +109,7 @@ class CheckedEstimator(Estimator):
 
         Returns n booleans: which symbols updated the estimate. Bad input changes nothing.
         """
-        inputs = self._rows("sent", sent, self.num_inputs)
-        outputs = self._rows("received", received, self.num_outputs)
-        if len(inputs) != len(outputs):
-            raise InputError(f"sent has {len(inputs)} symbols, but received has {len(outputs)}")
-        updated = self._update_if_finite(inputs, outputs)
+        updated = self._update_if_finite(*self._pair(sent, received))
         self.num_symbols += len(updated)
         self.num_updates += int(np.count_nonzero(updated))
         return updated
@@ -121,6 +146,13 @@ class CheckedEstimator(Estimator):
                 row = int(np.flatnonzero(~np.isfinite(rows).all(axis=1))[0])
                 raise InputError(f"{name} holds NaN or infinity in row {row}")
         return self._update(sent, received)
+
+    def _pair(self, sent: ArrayLike, received: ArrayLike) -> tuple[Array, Array]:
+        inputs = self._rows("sent", sent, self.num_inputs)
+        outputs = self._rows("received", received, self.num_outputs)
+        if len(inputs) != len(outputs):
+            raise InputError(f"sent has {len(inputs)} symbols, but received has {len(outputs)}")
+        return inputs, outputs
 
     def _rows(self, name: str, values: ArrayLike, width: int) -> Array:
         with np.errstate(over="ignore"):

@@ -93,7 +93,7 @@ def run(
     parts = _part_names(derived)
     if not derived.uses_emulator:  # A live radio cannot wait for its turn, or for the compiler.
         processes = True
-        warm_up()
+        warm_up(derived.flowgraph)
     needed = {EMULATOR: derived.uses_emulator, DETECTOR: True, MONITOR: metrics or watch}
     hubs = [hub for hub in needed if needed[hub]]
     with reception.keeping_result(), ExitStack() as stack:

@@ -164,7 +164,7 @@ def serve_receiver(
     monitor.announce(f"{name} has {'restarted' if earlier else 'started'}")
 
     def receiver() -> "Result":
-        warm_up()
+        warm_up(derived.flowgraph)
         return run_receiver(derived, job, reception, remote_antennas=remote)
 
     with reception.keeping_result(), monitor.running(), threadpool_limits(1):

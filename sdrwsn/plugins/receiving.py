@@ -9,7 +9,7 @@ import numpy as np
 from sdrwsn._types import Array
 from sdrwsn.detection.detectors import MMSEDetector, SymbolDetector
 from sdrwsn.detection.estimators import Guess
-from sdrwsn.estimation.base import Estimator
+from sdrwsn.estimation.base import Estimator, Smoothed
 from sdrwsn.phy.constellation import Constellation
 from sdrwsn.plugins.part import Part
 from sdrwsn.plugins.pickling import PicklesByValue
@@ -72,36 +72,77 @@ class _Checked(Estimator):
             self._inner.reset(
                 channel.copy(), **({"covariance": covariance.copy()} if wants else {})
             )
+            self.needs_every_symbol = bool(getattr(self._inner, "needs_every_symbol", False))
+        self._read()
+
+    def acquire(self, sent: Array, received: Array) -> None:
+        with self._part.running("running acquire"):
+            if callable(acquire := getattr(self._inner, "acquire", None)):
+                acquire(*self._copies(sent, received))
         self._read()
 
     def update(self, sent: Array, received: Array) -> Array | None:
-        if self._within:
-            sent, received = self._padded(sent, 1), self._padded(received, 0)
         try:
-            updated = self._inner.update(sent.copy(), received.copy())
+            updated = self._inner.update(*self._copies(sent, received))
         except (Exception, SystemExit) as error:
             raise self._part.failure(error, "running update") from error
         self._read()
-        if updated is None:
-            return np.ones(len(sent), bool)
-        flags = np.asarray(updated, object).ravel()
-        if len(flags) != len(sent) or not all(flag in (False, True) for flag in flags):
+        return self._flags(updated, len(sent), "update")
+
+    def smooth(self, sent: Array, received: Array, num_known: int) -> Smoothed | None:
+        with self._part.running("running smooth"):
+            smooth = getattr(self._inner, "smooth", None)
+            given = smooth(*self._copies(sent, received), num_known) if callable(smooth) else None
+        if given is None:
+            return None
+        if not isinstance(given, tuple | list) or len(given) != 2:
             raise self._part.mistake(
-                f"returned {type(updated).__name__} of shape {np.shape(updated)} from update; "
-                f"return a boolean for each of its {len(sent)} symbol(s), or None for all"
+                f"returned {type(given).__name__} from smooth, not (channels, updated)"
+            )
+        length = len(sent) - num_known
+        channels = self._channels(given[0], "smoothed channels", length)
+        return Smoothed(channels, self._flags(given[1], length, "smooth"))
+
+    def _copies(self, sent: Array, received: Array) -> tuple[Array, Array]:
+        if self._within:
+            return self._padded(sent, 1), self._padded(received, 0)
+        return sent.copy(), received.copy()
+
+    def _flags(self, updated: Any, length: int, method: str) -> Array:
+        if updated is None:
+            return np.ones(length, bool)
+        flags = np.asarray(updated, object).ravel()
+        if len(flags) != length or not all(flag in (False, True) for flag in flags):
+            raise self._part.mistake(
+                f"returned {type(updated).__name__} of shape {np.shape(updated)} from {method}; "
+                f"return a boolean for each of its {length} symbol(s), or None for all"
             )
         return flags.astype(bool)
+
+    def _channels(self, given: object, what: str, *length: int) -> Array:
+        meaning = "(n, num_outputs, num_inputs)" if length else "(num_outputs, num_inputs)"
+        channels = self._part.numbers(given, what, (*length, *self._shape), meaning)
+        within = self._within
+        return channels[..., within.branches[:, None], within.sources] if within else channels
+
+    def _whitener(self, given: Any) -> Array:
+        """Outputs that are given zeros have no noise, so their entries may be huge."""
+        size, within = self._shape[0], self._within
+        if within and np.shape(given) == (size, size):
+            size = len(within.branches)
+            given = np.asarray(given)[np.ix_(within.branches, within.branches)]
+        return self._part.numbers(given, "whitener", (size, size), "(num_outputs, num_outputs)")
 
     def _read(self) -> None:
         try:
             channel, bound = self._inner.channel, getattr(self._inner, "bound", None)
+            whitener = getattr(self._inner, "whitener", None)
         except Exception as error:
             if isinstance(error, AttributeError) and error.name == "channel":
                 raise self._part.mistake("has no attribute channel") from None
             raise self._part.failure(error, "giving its channel") from error
-        channel = self._part.numbers(channel, "channel", self._shape, "(num_outputs, num_inputs)")
-        within = self._within
-        self.channel = channel[np.ix_(within.branches, within.sources)] if within else channel
+        self.channel = self._channels(channel, "channel")
+        self.whitener = None if whitener is None else self._whitener(whitener)
         self.bound = float(bound) if isinstance(bound, Real) else None
         if self.bound != self.bound:
             raise self._part.mistake("gave NaN as its bound")

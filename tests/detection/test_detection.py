@@ -58,7 +58,9 @@ WHITE = 0.15 * np.eye(4)
 
 
 @pytest.mark.parametrize("detector", ["mmse", "zf"])
-@pytest.mark.parametrize("estimator", ["beacon", "sm-nlms", "nlms", "rls", "ls", "mmse"])
+@pytest.mark.parametrize(
+    "estimator", ["beacon", "sm-nlms", "sm-kalman", "nlms", "rls", "ls", "mmse"]
+)
 def test_error_is_near_that_of_a_known_channel_in_coloured_noise(estimator, detector):
     noise = 0.3 * np.eye(4) + np.outer([1, 1j, -1, 1], [1, 0, 0, 0])
     settings = {"receiver.estimator": estimator, "receiver.detector": detector}
@@ -67,7 +69,8 @@ def test_error_is_near_that_of_a_known_channel_in_coloured_noise(estimator, dete
     prior = float(detector == "mmse")
     error = np.linalg.inv(information + prior * np.eye(2)).diagonal().real
     measured = np.mean(abs(found["symbols"] - data) ** 2, axis=(0, 2))
-    np.testing.assert_allclose(measured / (error / (1 - prior * error)), 1.07, atol=0.08)
+    excess = 1 if estimator == "sm-kalman" else 1.07  # It goes on learning the noise in the data.
+    np.testing.assert_allclose(measured / (error / (1 - prior * error)), excess, atol=0.08)
 
 
 def test_turning_sources_and_radios_force_no_updates():

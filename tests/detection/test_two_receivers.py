@@ -15,7 +15,9 @@ from sdrwsn.detection.training import train
 CLASSES = {"mmse": sdrwsn.MMSEDetector, "zf": sdrwsn.ZFDetector, "ml": sdrwsn.MLDetector}
 RECEIVERS = st.fixed_dictionaries(
     {
-        "estimator": st.sampled_from(["beacon", "sm-nlms", "nlms", "rls", "ls", "mmse"]),
+        "estimator": st.sampled_from(
+            ["beacon", "sm-nlms", "sm-kalman", "nlms", "rls", "ls", "mmse"]
+        ),
         "detector": st.sampled_from(list(CLASSES)),
         "passes": st.sampled_from([1, 2]),
         "bound": st.sampled_from(["auto", "varying", 3.0]),

@@ -67,6 +67,37 @@ def test_a_link_delay_is_a_fraction_of_a_sample():
     assert late[9000, 0] / prompt[9000, 0] == pytest.approx(np.exp(-0.12j * np.pi), abs=5e-3)
 
 
+@pytest.mark.parametrize(("leaving", "arriving"), [(53.4, 31.0), (7.0, 20.75), (0.0, 0.5)])
+def test_latencies_delay_a_burst_by_their_sum(leaving, arriving):
+    keys = {"radio.tx_latency_samples": leaving, "radio.rx_latency_samples": arriving}
+    late, prompt = (heard(QUIET | k, [("source-1", tone(0.2))], step=777) for k in (keys, {}))
+    turn = np.exp(-0.4j * np.pi * (leaving + arriving))
+    assert late[9000, 0] / prompt[9000, 0] == pytest.approx(turn, abs=1e-2)
+    assert np.argmax(abs(late) > 0.5) == pytest.approx(5000 + leaving + arriving, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("keys", "gain"),
+    [
+        ({"radio.rx_latency_samples": 9}, 10**0.5),
+        ({"radio.leak_db": -20}, 0.1),
+        ({"radio.preset": "hackrf", "network.sync": "burst", "radio.jitter_s": 0}, 0),
+        ({}, 0),
+    ],
+)
+def test_a_full_duplex_radio_hears_its_own_burst(keys, gain):
+    burst = tone(0.1).with_data(0.1 * tone(0.1).data)
+    keys = QUIET | keys | {"network.relays": [1], "radio.dc_dbfs": -200}
+    own = heard(keys, [("relay-1-1", burst)], node="relay-1-1")
+    assert abs(own[12_000, 0]) == pytest.approx(0.1 * gain, abs=1e-3)
+
+
+def test_a_transmitter_leaks_its_carrier_and_ramps_up():
+    keys = {"radio.tx_carrier_dbfs": -20, "radio.tx_ramp_samples": 40}
+    sent = abs(heard(QUIET | keys, [("source-1", Chunk(np.zeros((100, 1), "c8"), 5000))])[:, 0])
+    np.testing.assert_allclose(sent[[4999, 5010, 5040, 5099, 5100]], [0, 0.025, 0.1, 0.1, 0], atol=1e-3)
+
+
 def test_multipath_makes_the_gain_ripple_about_one():
     powers = [
         abs(heard(QUIET | {"channel.multipath_db": -10}, [("source-1", tone(f))])[9000, 0]) ** 2

@@ -77,24 +77,24 @@ def track(
             for row in range(num_branches):
                 white[row] = data[n, row]
             if num_radios > 1:
-                _steady_and_whiten(white, rotors, turns, count, radio_of_branch, noise.whitener)
+                steady_and_whiten(white, rotors, turns, count, radio_of_branch, noise.whitener)
 
             detect_linearly(weights, sinr, white, rotors, soft, llr, decided)
-            _add_phase_errors(soft, llr, phase_errors)
+            add_phase_errors(soft, llr, phase_errors)
             if detector == ML:
                 decide_jointly(h, white, rotors, scratch, decided, llr)
-            least_llr = _write_symbol(soft, llr, sources, n, out.symbols, out.llr)
+            least_llr = write_symbol(soft, llr, sources, n, out.symbols, out.llr)
             for source in range(count):
                 rotors[source] *= turns[source]
 
-            energy = _find_error(h, decided, white, error)
+            energy = find_error(h, decided, white, error)
             due = rule != FROZEN and (rule < SM_NLMS or energy > state[GAMMA] ** 2)
             if due:
                 energy = refine_decisions(h, decided, error, energy)
                 due = rule < SM_NLMS or energy > state[GAMMA] ** 2
             out.error_norm[n], out.bound[n] = math.sqrt(energy), state[GAMMA]
             if num_radios > 1:
-                _correlate(error, decided, correlation)
+                correlate(error, decided, correlation)
             if kept.shape[1]:
                 _keep(kept, n, decided, white, error)
 
@@ -124,7 +124,7 @@ def learn(tracker: Tracker, sent: Array, white: Array, error_norms: Array) -> No
             s[source] = sent[source, n]
         for row in range(len(r)):
             r[row] = white[row, n]
-        energy = _find_error(h, s, r, error)
+        energy = find_error(h, s, r, error)
         error_norms[n] = math.sqrt(energy)
         if rule < SM_NLMS or energy > state[GAMMA] ** 2:
             adapt(rule, h, p, state, s, error, energy, gain)
@@ -132,7 +132,7 @@ def learn(tracker: Tracker, sent: Array, white: Array, error_norms: Array) -> No
 
 
 @inlined
-def _add_phase_errors(soft: Array, llr: Array, phase_errors: Array) -> None:
+def add_phase_errors(soft: Array, llr: Array, phase_errors: Array) -> None:
     slope, one = np.float32(SOFT_BIT_SLOPE), np.float32(1)
     for source in range(len(soft)):
         real = min(max(slope * llr[2 * source], -one), one)
@@ -142,7 +142,7 @@ def _add_phase_errors(soft: Array, llr: Array, phase_errors: Array) -> None:
 
 
 @inlined
-def _write_symbol(
+def write_symbol(
     soft: Array, llr: Array, sources: Array, n: int, all_symbols: Array, all_llr: Array
 ) -> float:
     """Returns the magnitude of the most doubtful bit's ratio."""
@@ -156,7 +156,7 @@ def _write_symbol(
 
 
 @inlined
-def _find_error(h: Array, sent: Array, white: Array, error: Array) -> float:
+def find_error(h: Array, sent: Array, white: Array, error: Array) -> float:
     """error = white - h @ sent. Returns its energy."""
     energy = 0.0
     for row in range(len(white)):
@@ -169,7 +169,7 @@ def _find_error(h: Array, sent: Array, white: Array, error: Array) -> float:
 
 
 @part
-def _correlate(error: Array, decided: Array, correlation: Array) -> None:
+def correlate(error: Array, decided: Array, correlation: Array) -> None:
     for row in range(len(error)):
         for source in range(len(decided)):
             correlation[row, source] += error[row] * decided[source].conjugate()
@@ -202,7 +202,7 @@ def whitened(received: Array, whitener: Array) -> Array:
 
 
 @part
-def _steady_and_whiten(
+def steady_and_whiten(
     branches: Array,
     rotors: Array,
     turns: Array,

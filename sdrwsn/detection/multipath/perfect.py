@@ -34,11 +34,11 @@ def receive_with_truth(
     for channel, noise, length in zip(channels, noises, lengths, strict=True):
         taps, end = noise.after(channel[first:stop]), stretches.at + length
         while (start := stretches.at) < end:
-            symbols, llr, variance, _, white = stretches.take(end - start, taps, noise)
+            symbols, llr, variance, turns, white = stretches.take(end - start, taps, noise)
             carriers.loops.coast(len(white))
             sent = stacked(stretches.means[start - len(taps) : stretches.at], range(len(taps)))
             error, none = white - sent[len(taps) :] @ as_matrix(taps).T, np.zeros(len(white))
-            parts.append(Steps(symbols, llr, variance, none, white, error, none, none > 0))
+            parts.append(Steps(symbols, llr, variance, none, white, error, none, none > 0, turns))
     steps = Steps(*map(np.concatenate, zip(*parts, strict=True)))
     final = channels[-1, first:stop] * truth.carriers[-1, sources]
     return Outcome(steps, final, lags[first], training.offsets[: len(sources)], np.zeros(()))

@@ -110,7 +110,8 @@ def track(
         trusted, updated = np.ones(len(now), bool), np.zeros(len(now), bool)
         if bound is not None:
             beyond = norm(error, axis=1) > bound
-            trusted = sure[recent].all(axis=1) | ~beyond
+            if not estimator.needs_every_symbol:
+                trusted = sure[recent].all(axis=1) | ~beyond
             quiet = bound < np.inf and beyond.mean() <= _QUIET_SHARE
             length = min(2 * length, longest) if quiet else _SHORTEST_STRETCH
         if trusted.any():
@@ -120,7 +121,7 @@ def track(
             taps = latest
 
         bounds = np.full(len(now), bound or 0.0)
-        parts.append(Steps(symbols, llr, variance, sent, white, error, bounds, updated))
+        parts.append(Steps(symbols, llr, variance, sent, white, error, bounds, updated, turns))
         carriers.steer(parts[-1], estimator.channel, noise.innovation, constellation)
     return Steps(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -1,0 +1,1 @@
+"""The set-membership Kalman filter. Start at `recursion`; `kernels` does the same, compiled."""
