@@ -12,6 +12,8 @@ from sdrwsn.stream.chunk import Chunk
 
 # Means over a long run need only a sample of its bursts.
 _ALL_OF_FIRST, _THEN_ONE_IN = 48, 12
+# Most echoes have ended this far into the guard.
+_ECHO_SYMBOLS = 12
 
 
 class LinkMonitor(Block):
@@ -44,5 +46,6 @@ class LinkMonitor(Block):
                 continue
             self._seen[key] += 1
             if self._seen[key] <= _ALL_OF_FIRST or self._seen[key] % _THEN_ONE_IN == 0:
-                self.estimators[key].measure(slot["symbols"][: self._layout.pilots], slot["cfo"])
+                pilots, quiet = slot["symbols"][: self._layout.pilots], slot["tail"][_ECHO_SYMBOLS:]
+                self.estimators[key].measure(pilots, slot["cfo"], quiet)
         yield chunk

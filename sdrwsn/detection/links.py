@@ -4,6 +4,7 @@ import numpy as np
 
 from sdrwsn._types import Array
 from sdrwsn.detection.estimators import EstimatorMaker, Guess
+from sdrwsn.detection.link_echoes import LinkEchoes
 from sdrwsn.detection.noise_watch import NoiseWatch, Verdict
 from sdrwsn.estimation.fit import least_squares
 from sdrwsn.phy.pulse import Pulse
@@ -47,6 +48,7 @@ class LinkEstimator:
         # The last column of each is the noise.
         self._total = np.zeros((num_antennas, num_transmitters + 1))
         self._recent = self._total.copy()
+        self._echoes = LinkEchoes(num_antennas, num_transmitters)
         # As of the last burst in which each transmitter stood above the noise.
         self._total_when_heard = np.zeros((num_antennas, num_transmitters))
         self._bursts_when_heard = np.zeros(num_transmitters, int)
@@ -65,10 +67,13 @@ class LinkEstimator:
             after = (self._total[:, :-1] - early) / np.maximum(self.num_bursts - count, 1)
             stopped = (count > 0) & (after.sum(axis=0) < _STOPPED_SHARE * before.sum(axis=0))
             means[:, :-1] = np.where(stopped, before, means[:, :-1])
-        return means
+        return self._echoes.added_to(means)
 
-    def measure(self, received: Array, cfo: float) -> None:
-        """Take one burst's pilots, (symbols, antennas). `cfo` is a first guess at their offset."""
+    def measure(self, received: Array, cfo: float, quiet: Array) -> None:
+        """Take one burst's pilots, (symbols, antennas), and some `quiet` symbols of its guard.
+
+        `cfo` is a first guess at their offset.
+        """
         received = received.astype(complex)
         if self.num_bursts == 0:
             self._offsets[:] = cfo
@@ -79,7 +84,8 @@ class LinkEstimator:
         basis = np.hstack([sent, slopes])
         fit, gram_inverse = least_squares(basis, received)
         freedom = len(basis) - basis.shape[1]
-        noise = np.sum(np.abs(received - basis @ fit.T) ** 2, axis=0) / freedom
+        residual = received - basis @ fit.T
+        noise = np.sum(np.abs(residual) ** 2, axis=0) / freedom
         if not noise.all():
             return
         verdict = self._watch.judge(noise.mean(), np.mean(np.abs(received) ** 2))
@@ -87,6 +93,7 @@ class LinkEstimator:
             self._forget(len(noise))
         if verdict is not Verdict.USUAL:
             return
+        self._echoes.measure(basis, residual, quiet)
         count, level = sent.shape[1], np.sqrt(noise)
         on_time = (received - slopes @ fit[:, count:].T) / level
         h, p = fit[:, :count] / level[:, None], gram_inverse[:count, :count]

@@ -5,6 +5,7 @@ import io
 import pickle
 import sys
 import threading
+from functools import cached_property
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, Self
 
@@ -45,7 +46,9 @@ class PicklesByValue:
     """For an object that may hold a user's: plain `pickle` then carries the code along."""
 
     def __getstate__(self) -> bytes:
-        return dumps(vars(self))
+        # What is cached is left out, since another thread may be adding to it.
+        cached = {k for k, v in vars(type(self)).items() if isinstance(v, cached_property)}
+        return dumps({key: item for key, item in vars(self).copy().items() if key not in cached})
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(pickle.loads(state))

@@ -1,3 +1,4 @@
+import pickle
 import re
 
 import msgspec
@@ -137,3 +138,10 @@ def test_a_dict_may_hold_dotted_keys_paths_and_numpy_values(tmp_path):
     given = {"channel.snr_db": np.float32(3), "payload": {"files": [tmp_path / "a"]}}
     flowgraph = load_flowgraph(given)
     assert (flowgraph.channel.snr_db, flowgraph.payload.files) == (3, (str(tmp_path / "a"),))
+
+
+def test_a_flowgraph_is_pickled_without_the_caches_that_other_threads_fill():
+    flowgraph = load_flowgraph("three-hop")
+    before = pickle.dumps(flowgraph)
+    assert len(flowgraph.layout.known_symbols) == 132
+    assert pickle.dumps(flowgraph) == before

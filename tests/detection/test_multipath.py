@@ -139,6 +139,12 @@ def test_three_hops_come_near_the_known_channel(three_hops):
     assert twice < 3e-3
 
 
+def test_links_are_measured_with_their_echoes(three_hops):
+    links = three_hops[1].links
+    assert np.mean([link.gain_db for link in links]) == pytest.approx(0, abs=2)
+    assert np.mean([link.snr_db - link.gain_db for link in links]) == pytest.approx(4, abs=0.5)
+
+
 def test_the_plot_shows_the_impulse_response(three_hops):
     figure = sdrwsn.plot(three_hops[1])
     (axes,) = [axes for axes in figure.axes if "Impulse response" in axes.get_title()]

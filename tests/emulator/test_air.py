@@ -95,7 +95,9 @@ def test_a_full_duplex_radio_hears_its_own_burst(keys, gain):
 def test_a_transmitter_leaks_its_carrier_and_ramps_up():
     keys = {"radio.tx_carrier_dbfs": -20, "radio.tx_ramp_samples": 40}
     sent = abs(heard(QUIET | keys, [("source-1", Chunk(np.zeros((100, 1), "c8"), 5000))])[:, 0])
-    np.testing.assert_allclose(sent[[4999, 5010, 5040, 5099, 5100]], [0, 0.025, 0.1, 0.1, 0], atol=1e-3)
+    np.testing.assert_allclose(
+        sent[[4999, 5010, 5040, 5099, 5100]], [0, 0.025, 0.1, 0.1, 0], atol=1e-3
+    )
 
 
 def test_multipath_makes_the_gain_ripple_about_one():
