@@ -210,14 +210,14 @@ def test_classes_and_instances_from_a_notebook_reach_other_processes():
 
 def test_a_receiver_pickles_in_mid_stream_with_the_users_code(here):
     flowgraph = sdrwsn.load_flowgraph("direct", OWN_NLMS | {"frame.symbols": 200})
-    iq = np.r_[transmitted(flowgraph.layout, [b"x"] * 6), np.zeros((500, 1), np.complex64)]
+    iq = np.r_[transmitted(flowgraph.layout, [b"x"] * 32), np.zeros((500, 1), np.complex64)]
     for keys in ({}, {"receiver.estimator": "beacon", "receiver.estimator_options": {}}):
         receiver = sdrwsn.Receiver(sdrwsn.load_flowgraph(flowgraph, keys))
-        early = list(receiver.process(sdrwsn.Chunk(iq[:1500])))
-        late = pickle.loads(pickle.dumps(receiver)).stream([sdrwsn.Chunk(iq[1500:], 1500)])
+        early = list(receiver.process(sdrwsn.Chunk(iq[:17_000])))
+        late = pickle.loads(pickle.dumps(receiver)).stream([sdrwsn.Chunk(iq[17_000:], 17_000)])
         packets = np.concatenate([chunk.data for chunk in (*early, *late)])
         assert early
-        assert delivered(packets) == [(0, n) for n in range(6)]
+        assert delivered(packets) == [(0, n) for n in range(32)]
 
 
 @pytest.mark.parametrize("command", [["run"], ["sweep", "--workers", "1"]])

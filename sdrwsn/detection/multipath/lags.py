@@ -14,7 +14,7 @@ from sdrwsn.sync.correlator import offset_bank, power
 # With this SINR from one tap, 20 dB, equalising would mend no bit. Without the rule, the ripple of
 # pulses that are cut to 12 symbols would pass for echoes wherever the noise is low.
 AMPLE_SINR = 100.0
-# How often noise alone adds a lag. Ten times as often cost a tenth more errors on three hops.
+# How often noise alone adds a lag. Ten times as often cost a fifth more errors on three hops.
 _FALSE_LAG = 2e-3
 # A strong tap that is not fitted yet shows a little at every lag, so weaker ones wait a round.
 _SAME_ROUND = 0.25
