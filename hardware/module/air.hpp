@@ -1,6 +1,7 @@
 // What the virtual radio's antenna is connected to. Times are counts of the radio's own samples.
 #pragma once
 
+#include <SoapySDR/Types.hpp>
 #include <complex>
 #include <cstdint>
 #include <memory>
@@ -26,6 +27,8 @@ public:
     // The next samples, or false if none came in time. Throws if the link is broken for good.
     virtual bool receive(Samples &samples, long timeoutUs) = 0;
     virtual void transmit(const Samples &burst) = 0;
+    // Adds what comes after the receive gain, and so does not grow with it.
+    virtual void digitise(Samples &) {}
 
     // How far past the last sample received a burst must start, to be in time.
     virtual int64_t lead() const = 0;
@@ -41,4 +44,6 @@ std::unique_ptr<Air> attachToEmulator(
     const std::string &address, const std::string &node, const std::string &keys);
 
 // A cable from the transmitter to the receiver.
-std::unique_ptr<Air> makeCable(double gainDb, double noiseDbfs, int64_t delaySamples);
+std::unique_ptr<Air> makeCable(const SoapySDR::Kwargs &args);
+// Throws if `args` ask for a latency, which only the cable would obey.
+void refuseCableLatency(const SoapySDR::Kwargs &args);

@@ -8,6 +8,7 @@
 #include <optional>
 
 #include "air.hpp"
+#include "gains.hpp"
 #include "habits.hpp"
 
 class VirtualRadio : public SoapySDR::Device {
@@ -28,7 +29,13 @@ public:
     void setAntenna(int direction, size_t, const std::string &name) override;
     std::string getAntenna(int direction, size_t) const override;
     Names listGains(int, size_t) const override { return {"AMP"}; }
-    SoapySDR::Range getGainRange(int, size_t, const std::string &) const override { return {0, 60}; }
+    SoapySDR::Range getGainRange(int direction, size_t, const std::string &) const override {
+        return gainRangeDb(habits_.like, direction);
+    }
+    // SoapySDR's own overall gain would start from 0, whatever the element's range.
+    SoapySDR::Range getGainRange(int direction, size_t) const override { return getGainRange(direction, 0, "AMP"); }
+    void setGain(int direction, size_t, double gainDb) override { setGain(direction, 0, "AMP", gainDb); }
+    double getGain(int direction, size_t) const override { return getGain(direction, 0, "AMP"); }
     void setGain(int direction, size_t, const std::string &, double gainDb) override;
     double getGain(int direction, size_t, const std::string &) const override;
     Names listFrequencies(int, size_t) const override { return {"RF"}; }

@@ -79,7 +79,7 @@ Faults faultsFrom(const SoapySDR::Kwargs &args) {
     std::set<std::string> known = {
         "driver", "label",   "serial",       "like",          "emulator",        "node",
         "keys",   "epoch_s", "log",          "cable_gain_db", "cable_noise_dbfs", "cable_delay",
-        "deaf",   "cable_offset_hz"};
+        "deaf",   "cable_offset_hz", "cable_adc_noise_dbfs", "tx_latency_samples", "rx_latency_samples"};
     const auto number = [&](const std::string &key, double otherwise = 0) {
         known.insert(key);
         const double value = numberArgument(args, key, otherwise);

@@ -44,10 +44,8 @@ VirtualRadio::VirtualRadio(const Kwargs &args)
     if (address.empty() != node.empty() || node.find_first_of("\"\\/") != std::string::npos) {
         throw std::invalid_argument("give emulator=ADDRESS and node=NAME together, or neither");
     }
-    air_ = address.empty() ? makeCable(numberArgument(args, "cable_gain_db", -60),
-                                       numberArgument(args, "cable_noise_dbfs", -90),
-                                       static_cast<int64_t>(numberArgument(args, "cable_delay")))
-                           : attachToEmulator(address, node, textArgument(args, "keys"));
+    if (!address.empty()) refuseCableLatency(args);
+    air_ = address.empty() ? makeCable(args) : attachToEmulator(address, node, textArgument(args, "keys"));
     rx_.antenna = "RX";
     tx_.antenna = "TX";
     if (args.count("log")) log_.open(args.at("log"), std::ios::app);
@@ -80,7 +78,8 @@ std::string VirtualRadio::getAntenna(int direction, size_t) const { return side(
 
 void VirtualRadio::setGain(int direction, size_t, const std::string &, double gainDb) {
     const std::lock_guard lock(mutex_);
-    if (obeys("gain")) side(direction).gainDb = std::clamp(gainDb, 0.0, 60.0);
+    const SoapySDR::Range range = gainRangeDb(habits_.like, direction);
+    if (obeys("gain")) side(direction).gainDb = std::clamp(gainDb, range.minimum(), range.maximum());
     if (direction == SOAPY_SDR_TX) note("tx gain " + std::to_string(std::lround(tx_.gainDb)));
 }
 

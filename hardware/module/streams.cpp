@@ -115,6 +115,7 @@ bool VirtualRadio::fetch(long timeoutUs) {
         readTime_ = readableEnd_ = samples.time;
     }
     turn(samples, rx_, -1);
+    air_->digitise(samples);
     heardEnd_ = samples.end();
     heard_.push_back(std::move(samples));
     return true;
