@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from sdrwsn._version import __version__
-from sdrwsn.cli import deploy, doctor, files, network, paper, parts, sweep
+from sdrwsn.cli import calibrate, deploy, doctor, files, network, paper, parts, sweep
 from sdrwsn.stream.tasks import interrupt_once
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ for command in (
     sweep.sweep,
     paper.paper,
     doctor.doctor,
+    calibrate.calibrate,
     parts.node,
     parts.emulator,
     parts.keys,

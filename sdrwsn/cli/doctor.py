@@ -1,11 +1,16 @@
 """The command that checks radios."""
 
-from typing import Annotated
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sdrwsn._text import printable
 from sdrwsn.cli.common import Json, Settings, print_json, reporting_errors
+
+if TYPE_CHECKING:
+    from sdrwsn.config.flowgraph import Derived
+    from sdrwsn.testbed.doctor import Finding
 
 
 def doctor(
@@ -28,23 +33,38 @@ def doctor(
 ) -> None:
     """Check the SoapySDR binding, and whether devices can do what a flowgraph asks."""
     with reporting_errors():
-        from sdrwsn.config.flowgraph import Derived
-        from sdrwsn.config.loading import load_flowgraph, parse_settings
         from sdrwsn.testbed.doctor import examine
 
-        overrides = parse_settings(settings or [])
         if device:
             nodes = nodes or ["source-1" if loopback else "destination"]
-            overrides |= {f"nodes.{name}.device": device for name in nodes}
-        # Alone, a device is tried in the mode that asks least of it.
-        loaded = load_flowgraph(flowgraph or {"network": {"sync": "burst"}}, overrides)
-        findings = []
-        for finding in examine(Derived(loaded), nodes or [], loopback):
-            findings.append(finding)
-            if not as_json:
-                subject = f"{finding.node} {finding.check}".strip()
-                print(printable(f"{'ok' if finding.ok else 'FAIL':<6}{subject}: {finding.detail}"))
+        derived = load_with_device(flowgraph, settings, device, nodes or [])
+        findings = show_findings(examine(derived, nodes or [], loopback), as_json)
     ok = all(finding.ok for finding in findings)
     if as_json:
         print_json({"ok": ok, "findings": findings})
     raise typer.Exit(not ok)
+
+
+def load_with_device(
+    flowgraph: str | None, settings: list[str] | None, device: str | None, nodes: list[str]
+) -> "Derived":
+    """The flowgraph, with `device`, if any, given to `nodes`."""
+    from sdrwsn.config.flowgraph import Derived
+    from sdrwsn.config.loading import load_flowgraph, parse_settings
+
+    overrides = parse_settings(settings or [])
+    if device:
+        overrides |= {f"nodes.{name}.device": device for name in nodes}
+    # Alone, a device is tried in the mode that asks least of it.
+    return Derived(load_flowgraph(flowgraph or {"network": {"sync": "burst"}}, overrides))
+
+
+def show_findings(findings: Iterable["Finding"], as_json: bool) -> list["Finding"]:
+    """Prints each as it comes, unless they are wanted as JSON."""
+    shown = []
+    for finding in findings:
+        shown.append(finding)
+        if not as_json:
+            subject = f"{finding.node} {finding.check}".strip()
+            print(printable(f"{'ok' if finding.ok else 'FAIL':<6}{subject}: {finding.detail}"))
+    return shown

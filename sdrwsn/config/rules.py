@@ -11,7 +11,7 @@ from sdrwsn.config.keys import check_value, shown
 from sdrwsn.config.latency import common_latencies
 from sdrwsn.config.multipath_rules import multipath_problems
 from sdrwsn.config.parts import BLOCK, BUILTIN_NAMES, BUILTIN_OPTIONS, RELAY
-from sdrwsn.config.schema import Network, ReceiverKeys
+from sdrwsn.config.schema import MAX_CFO, Network, ReceiverKeys
 from sdrwsn.config.topology import selects
 from sdrwsn.phy.coding import TAIL_BITS
 from sdrwsn.phy.packet import OVERHEAD_BYTES
@@ -21,7 +21,6 @@ from sdrwsn.radio.profiles import EMULATOR, device_arguments
 
 _MAX_NODES = 128
 _MAX_SAMPLES_IN_FLIGHT = 50_000_000
-_MAX_CFO = 0.15
 # Joint detection tries 4 ** sources combinations for every symbol.
 _MAX_ML_SOURCES = 4
 _LEAST_AMPLITUDE = 1e-12
@@ -175,10 +174,10 @@ def _sync_mode(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
             needed = max(needed, 2 * needed - layout.burst_symbols)
         if needed > layout.guard:
             yield f"frame.guard must be over {needed:.0f}, or radio.jitter_s lets bursts collide"
-    if derived.needed_cfo > _MAX_CFO:
+    if derived.needed_cfo > MAX_CFO:
         yield (
             f"radio.ppm and channel.source_cfo allow offsets of {derived.needed_cfo:.3f} cycles "
-            f"per symbol; the limit is {_MAX_CFO}. Raise radio.sample_rate_hz or lower "
+            f"per symbol; the limit is {MAX_CFO}. Raise radio.sample_rate_hz or lower "
             "radio.frequency_hz"
         )
     drift_symbols = derived.max_clock_error * layout.burst_symbols

@@ -14,6 +14,9 @@ Decibels = Annotated[float, Meta(ge=-100, le=100)]
 Delays = Annotated[tuple[Annotated[float, Meta(ge=0)], ...], Meta(max_length=_MAX_TAPS)]
 Powers = Annotated[tuple[Decibels, ...], Meta(max_length=_MAX_TAPS)]
 ProfileName = Literal["none", "epa", "eva", "etu"]
+MAX_CFO = 0.15
+MIN_ADVANCE_SAMPLES, MAX_ADVANCE_SAMPLES = -1000, 2000
+Advance = Annotated[float, Meta(ge=MIN_ADVANCE_SAMPLES, le=MAX_ADVANCE_SAMPLES)]
 
 
 class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -102,7 +105,7 @@ class ReceiverKeys(Table, frozen=True):
     beta: Annotated[float, Meta(ge=0, le=1)] = 0.01
     step: Annotated[float, Meta(ge=1e-6, le=1)] = 0.02
     forgetting: Annotated[float, Meta(ge=0.5, le=1)] = 0.995
-    max_cfo: Annotated[float, Meta(ge=0, le=0.15)] | Auto = "auto"
+    max_cfo: Annotated[float, Meta(ge=0, le=MAX_CFO)] | Auto = "auto"
     taps: Annotated[int, Meta(ge=1, le=49)] | Auto = "auto"
     start: Literal["fit", "zero"] = "fit"
     remove_tones: bool = True
@@ -121,7 +124,7 @@ class NodeRadio(Table, frozen=True):
     tuning_offset_hz: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None
     clock_source: str | None = None
     time_source: str | None = None
-    tx_advance_samples: Annotated[float, Meta(ge=-1000, le=2000)] | Auto | None = None
+    tx_advance_samples: Advance | Auto | None = None
     preset: Literal["ideal", "usrp", "lime", "bladerf", "pluto", "hackrf", "rtl"] | None = None
     ppm: Annotated[float, Meta(ge=0, le=200)] | None = None
     exact_ppm: Annotated[float, Meta(ge=-200, le=200)] | None = None

@@ -5,29 +5,27 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import msgspec
-import numpy as np
-
 from sdrwsn._errors import InputError, RunError
 from sdrwsn._text import suggestion
 from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.schema import MAX_CFO
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.nodes.devices import check_may_transmit, device_settings
-from sdrwsn.phy.packet import sequence_bits
-from sdrwsn.phy.qpsk import qpsk_modulate
 from sdrwsn.radio.profiles import EMULATOR
-from sdrwsn.radio.soapy.binding import TX, load_binding
+from sdrwsn.radio.soapy.binding import load_binding
 from sdrwsn.radio.soapy.radio import SoapyRadio
-from sdrwsn.stream.chunk import Chunk
-from sdrwsn.sync.correlator import Correlator, power
+from sdrwsn.sync.correlator import power
+from sdrwsn.testbed.loopback import (
+    LEVEL_TOLERANCE_DB,
+    WANTED_DBFS,
+    is_full_duplex,
+    loopback_settings,
+    open_loopback,
+    sends_on_time,
+)
 
 _LISTEN_SECONDS = 0.2
-_LOOPBACK_BURSTS, _LOOPBACK_SYMBOLS = 5, 256
-_LOOPBACK_SPACING_SECONDS = 0.1  # So that one burst is back before the next is sent.
-_WANTED_DBFS = -20.0  # Headroom for peaks, and for several senders at once.
-_LEVEL_TOLERANCE_DB = 10
-# The loopback searches more widely than most flowgraphs, to report an offset that they would miss.
-_LEAST_CFO_SEARCHED = 0.02
+_LOOPBACK_BURSTS = 5
 # A few bursts do not show the worst case, so advice goes beyond what was measured.
 _CFO_MARGIN, _DELAY_MARGIN = 1.2, 1.5
 
@@ -41,8 +39,8 @@ class Finding:
     value: float | None = None
 
 
-def examine(derived: Derived, names: Sequence[str], loopback: bool) -> Iterator[Finding]:
-    """Findings for the nodes `names`, or for all that have a device."""
+def nodes_with_devices(derived: Derived, names: Sequence[str]) -> list[str]:
+    """`names`, checked; or without any, every node that has a device."""
     topology = derived.topology
     separate = derived.flowgraph.network.separate_destinations
     every = [*topology.transmitters, *(topology.antennas if separate else [DESTINATION])]
@@ -51,7 +49,13 @@ def examine(derived: Derived, names: Sequence[str], loopback: bool) -> Iterator[
         if name not in with_device:
             remedy = suggestion(name, with_device) if with_device else "set radio.device"
             raise InputError(f"--node: {name!r} is not a node with a device; {remedy}")
-    senders = [name for name in names or with_device if name in topology.transmitters]
+    return list(names or with_device)
+
+
+def examine(derived: Derived, names: Sequence[str], loopback: bool) -> Iterator[Finding]:
+    """Findings for the nodes `names`, or for all that have a device."""
+    names = nodes_with_devices(derived, names)
+    senders = [name for name in names if name in derived.topology.transmitters]
     if loopback and len(senders) != 1:
         raise InputError(
             "--loopback tests one source or relay, on a cable: pass --device or --node"
@@ -64,7 +68,7 @@ def examine(derived: Derived, names: Sequence[str], loopback: bool) -> Iterator[
         yield Finding("", "binding", False, str(error))
         return
     yield Finding("", "binding", True, f"SoapySDR {binding.getLibVersion()}")
-    for name in names or with_device:
+    for name in names:
         try:
             yield from _examine_node(derived, name)
             if loopback and name == senders[0]:
@@ -102,7 +106,7 @@ def _examine_node(derived: Derived, name: str) -> Iterator[Finding]:
                 break
         faults = ", ".join(f"{n} {kind.replace('_', ' ')}" for kind, n in (+radio.faults).items())
     level_dbfs = 10 * math.log10(energy / heard + 1e-20)
-    loud = level_dbfs > _WANTED_DBFS
+    loud = level_dbfs > WANTED_DBFS
     advice = "; lower rx_gain_db" if loud else f"; {faults}: lower the rate" if faults else ""
     yield Finding(
         name, "receiving", not advice, f"idle level {level_dbfs:.0f} dBFS{advice}", level_dbfs
@@ -115,60 +119,45 @@ def _examine_sending(derived: Derived, name: str, radio: SoapyRadio) -> Iterator
     except InputError as error:
         yield Finding(name, "sending", False, str(error))
         return
-    timed = radio.device.settings.profile.timed_transmit and radio.device.has_timestamps
+    timed = sends_on_time(radio.device)
     yield Finding(name, "sending", True, "timed bursts" if timed else "untimed bursts")
 
 
 def _loop_back(derived: Derived, name: str) -> Iterator[Finding]:
     """Sends words as soon as the host can, and finds them again in what the radio hears."""
-    layout, settings = derived.flowgraph.layout, device_settings(derived, name)
-    rate_hz, pulse = settings.sample_rate_hz, layout.pulse
-    untimed = msgspec.structs.replace(settings.profile, timed_transmit=False)
-    word = qpsk_modulate(sequence_bits("loopback", 2 * _LOOPBACK_SYMBOLS))
-    waveform = pulse.shape(derived.amplitude * word)[:, None]
-    spacing = max(round(_LOOPBACK_SPACING_SECONDS * rate_hz), 4 * len(waveform))
-    sent_at: list[int] = []
-    heard: list[Chunk] = []
-    with SoapyRadio(
-        replace(settings, profile=untimed, time_source=None), int(time.time()), 2**62
-    ) as radio:
-        if not (settings.profile.full_duplex and radio.device.raw.getFullDuplex(TX, 0)):
+    with open_loopback(derived, loopback_settings(derived, name), timed=False) as loopback:
+        if not is_full_duplex(loopback.device):
             yield Finding(name, "loopback", False, "a half-duplex radio cannot hear itself")
             return
-        for chunk in radio:
-            heard.append(chunk)
-            if chunk.end >= heard[0].time + (len(sent_at) + 1) * spacing:
-                if len(sent_at) == _LOOPBACK_BURSTS:
-                    break
-                sent_at.append(chunk.end)
-                radio.transmit(Chunk(waveform, chunk.end))
-
-    origin = heard[0].time
-    samples = np.zeros(heard[-1].end - origin, np.complex64)
-    for chunk in heard:
-        samples[chunk.time - origin : chunk.end - origin] = chunk.data[:, 0]
-    peaks = Correlator(word, pulse, max_cfo=max(derived.max_cfo, _LEAST_CFO_SEARCHED)).find(samples)
-    if len(peaks) != len(sent_at):
-        detail = f"heard {len(peaks)} of {len(sent_at)} bursts; join TX to RX through an attenuator"
-        yield Finding(name, "loopback", False, f"{detail}, or raise rx_gain_db")
+        hearing = loopback.send(_LOOPBACK_BURSTS)
+    echoes = hearing.echoes
+    if not hearing.is_complete:
+        detail = f"heard {len(echoes)} of {hearing.num_sent} bursts"
+        advice = "join TX to RX through an attenuator, or raise rx_gain_db"
+        yield Finding(name, "loopback", False, f"{detail}; {advice}")
         return
-    span = _LOOPBACK_SYMBOLS * pulse.samples_per_symbol
-    bursts = np.concatenate([samples[round(peak.time) :][:span] for peak in peaks])
-    yield _level(name, 10 * math.log10(power(bursts).mean()), min(peak.match for peak in peaks))
-    offset_hz = float(np.mean([peak.cfo for peak in peaks])) * derived.symbol_rate_hz
-    searched_hz = derived.max_cfo * derived.symbol_rate_hz
-    within = abs(offset_hz) <= searched_hz
+    yield _level(name, hearing.level_dbfs, min(echo.match for echo in echoes))
+    yield carrier_offset(derived, name, hearing.offset_hz)
+    delay = max(echo.delay_samples for echo in echoes)
+    yield _turn_round(derived, name, delay + hearing.longest_read_samples)
+
+
+def carrier_offset(derived: Derived, name: str, offset_hz: float) -> Finding:
+    within = abs(offset_hz) <= derived.max_cfo * derived.symbol_rate_hz
+    advice = "" if within else f"; set receiver.max_cfo = {max_cfo_for(derived, offset_hz):g}"
+    return Finding(name, "carrier offset", within, f"{round(offset_hz)} Hz{advice}", offset_hz)
+
+
+def max_cfo_for(derived: Derived, offset_hz: float) -> float:
+    """A search, in cycles per symbol, that takes in this offset."""
     wanted = _CFO_MARGIN * abs(offset_hz) / derived.symbol_rate_hz
-    advice = "" if within else f"; set receiver.max_cfo = {wanted:.3f}"
-    yield Finding(name, "carrier offset", within, f"{offset_hz:z.0f} Hz{advice}", offset_hz)
-    delay = max(origin + p.time - pulse.delay - at for p, at in zip(peaks, sent_at, strict=True))
-    yield _turn_round(derived, name, delay + max(map(len, heard)))
+    return min(math.ceil(1000 * wanted) / 1000, MAX_CFO)
 
 
 def _level(name: str, level_dbfs: float, match: float) -> Finding:
-    change_db = _WANTED_DBFS - level_dbfs
+    change_db = WANTED_DBFS - level_dbfs
     detail = f"{level_dbfs:.0f} dBFS, SNR {10 * math.log10(match / (1 - match)):.0f} dB"
-    within = abs(change_db) <= _LEVEL_TOLERANCE_DB
+    within = abs(change_db) <= LEVEL_TOLERANCE_DB
     if not within:
         detail += f"; change rx_gain_db, or the attenuation, to gain {change_db:+.0f} dB"
     return Finding(name, "level", within, detail, level_dbfs)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sdrwsn._errors import InputError, RunError
@@ -67,6 +67,13 @@ class Device:
         profile = self.settings.profile
         trusted = profile.timestamps and self.settings.channels <= profile.timestamped_channels
         return trusted and bool(self.raw.hasHardwareTime())
+
+    def change_gains(self, tx_gain_db: float, rx_gain_db: float) -> None:
+        """Of the first channel, while it streams."""
+        self.settings = replace(self.settings, tx_gain_db=tx_gain_db, rx_gain_db=rx_gain_db)
+        with self.naming_failures(RunError):
+            for direction in self.directions:
+                self._set_gain(direction, 0)
 
     def close(self) -> None:
         with suppress(Exception):
