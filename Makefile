@@ -24,7 +24,7 @@ clean:
 	find . -name __pycache__ -prune -exec rm -rf {} +
 
 $(BIN)/python:
-	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sdrwsn needs Python 3.11 or later: pass PYTHON=python3.11 to make")'
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 10) and "sdrwsn needs Python 3.10 or later: pass PYTHON=python3.10 to make")'
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/python

@@ -26,9 +26,16 @@ K = TypeVar("K")
 T = TypeVar("T")
 Failure: TypeAlias = InputError | RunError
 
+# Starts a `-c` program by taking the current folder off its path. Python 3.10 has no -P for that.
+SAFE_PATH = "import sys; sys.path[:] = filter(None, sys.path); "
+# As `python -P -m`, for the module that the first argument names.
+RUN_MODULE = (
+    f"{SAFE_PATH}import runpy; "
+    "runpy.run_module(sys.argv.pop(1), run_name='__main__', alter_sys=True)"
+)
 # Loads this copy of the package, even where the child's own path would find another.
 _PROGRAM = (
-    "import sys; from importlib import machinery, util; "
+    SAFE_PATH + "from importlib import machinery, util; "
     "spec = machinery.PathFinder.find_spec('sdrwsn', [{root!r}]); "
     "sys.modules['sdrwsn'] = package = util.module_from_spec(spec); "
     "spec.loader.exec_module(package); "
@@ -71,8 +78,8 @@ class Child:
         with far_end:
             program = _PROGRAM.format(root=str(Path(__file__).parents[1]), pipe=far_end.fileno())
             self._process = subprocess.Popen(
-                # -P keeps the current folder off its path. -u, since it ends without flushing.
-                [sys.executable, "-P", "-u", "-c", program, "sdrwsn", name],
+                # -u, since it ends without flushing.
+                [sys.executable, "-u", "-c", program, "sdrwsn", name],
                 stdin=subprocess.DEVNULL,
                 stdout=_STANDARD_ERROR,  # Drivers print, and the parent's output may be JSON.
                 pass_fds=[far_end.fileno()],

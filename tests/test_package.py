@@ -37,3 +37,9 @@ def test_the_architecture_page_names_every_file_in_its_folders_row():
     }
     files = set((ROOT / "sdrwsn").rglob("*.py"))
     assert {path for path in listed ^ files if path.name != "__init__.py"} == set()
+
+
+def test_no_format_has_the_z_option_which_python_3_10_lacks_and_the_linters_miss():
+    z_format = re.compile(r"""["':][-+ <>^]*z[#\d,_]*\.\d""")
+    files = (ROOT / "sdrwsn").rglob("*.py")
+    assert [path.name for path in files if z_format.search(path.read_text())] == []

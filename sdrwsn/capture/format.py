@@ -1,6 +1,5 @@
 """The capture format: SigMF recordings that carry their flowgraph, run and expected results."""
 
-import hashlib
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +9,7 @@ import msgspec
 from msgspec import Meta
 
 from sdrwsn._checks import check_count
+from sdrwsn._digests import sha256_of
 from sdrwsn._errors import InputError
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import build
@@ -124,11 +124,6 @@ def read_capture(fields: dict[str, Any], folder: Path, label: str) -> Capture:
             if (path := Path(_inside(folder, name, label))).is_file() and sha256_of(path) != digest
         ),
     )
-
-
-def sha256_of(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _inside(folder: Path, name: str, label: str) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from sdrwsn._digests import sha256_of
 from sdrwsn._errors import InputError, RunError
 from sdrwsn._text import suggestion
 from sdrwsn.blocks.iq_file import Recorder
@@ -23,7 +24,6 @@ from sdrwsn.capture.format import (
     TRACE_NAME,
     VERSION_KEY,
     RunFacts,
-    sha256_of,
 )
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.storing import to_stored

@@ -38,7 +38,7 @@ class NoiseBursts:
     def at(self, times: Array) -> Array:
         """`times` must rise."""
         samples = np.zeros(len(times), np.complex64)
-        key = int.from_bytes(draw_bytes(self.label, 8), signed=True)
+        key = int.from_bytes(draw_bytes(self.label, 8), "big", signed=True)
         first, last = (math.floor(time / self.interval) for time in times[[0, -1]])
         for start in map(self.start, range(first, last + 1)):
             low, high = np.searchsorted(times, [start, start + self.duration])

@@ -1,11 +1,11 @@
 """Reading flowgraphs: by name or path, in any usual encoding, with overrides."""
 
 import os
-import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import msgspec
 import numpy as np
 
 from sdrwsn._data import data_folder
@@ -92,8 +92,8 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
                 f"--set takes table.key=VALUE, such as channel.snr_db=4, not {setting!r}"
             )
         try:
-            overrides[key] = tomllib.loads(f"value = {text}")["value"]
-        except (ValueError, RecursionError):
+            overrides[key] = msgspec.toml.decode(f"value = {text}")["value"]
+        except (msgspec.DecodeError, ValueError, RecursionError):
             overrides[key] = _number_or_text(text)
     return overrides
 

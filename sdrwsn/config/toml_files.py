@@ -1,9 +1,10 @@
 """Reading TOML as people save it."""
 
 import codecs
-import tomllib
 from pathlib import Path
 from typing import Any
+
+import msgspec
 
 from sdrwsn._errors import InputError
 
@@ -20,8 +21,8 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: the file may be at most 1 MiB")
     text = _decode(raw, path).replace("\r\n", "\n").replace("\r", "\n")
     try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+        document = msgspec.toml.decode(text)
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
         hint = "; it holds non-breaking spaces, which TOML does not take" if "\xa0" in text else ""
         raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
     return document

@@ -28,7 +28,9 @@ class EmulatedRadio:
         self.leak_gain = spec.leak_gain
         self._off = [cycle * flowgraph.layout.cycle_samples for cycle in spec.off_cycles]
         self._noise_scale = derived.amplitude * math.sqrt(derived.noise_variance)
-        self._noise_key = int.from_bytes(draw_bytes(world.label("noise", name), 8), signed=True)
+        self._noise_key = int.from_bytes(
+            draw_bytes(world.label("noise", name), 8), "big", signed=True
+        )
         self._interference = Interference(derived, world, name)
         self._jitter = noise_generator(world.label("jitter", name))
         self._jitter_samples = spec.jitter_s * sample_rate_hz if _is_untimed(derived, name) else 0

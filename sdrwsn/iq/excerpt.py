@@ -1,6 +1,7 @@
 """The part of a recording that is to be converted, at the rate that it is to have."""
 
 import math
+import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
@@ -107,7 +108,7 @@ class Excerpt:
         if start < segment.file_start and (stamp := fields.pop("core:datetime", None)):
             try:
                 elapsed_seconds = (segment.file_start - start) / require_sample_rate(self._file)
-                moved = datetime.fromisoformat(stamp) + timedelta(seconds=elapsed_seconds)
+                moved = _parse_time(stamp) + timedelta(seconds=elapsed_seconds)
                 fields["core:datetime"] = moved.isoformat().replace("+00:00", "Z")
             except (TypeError, ValueError, OverflowError):
                 warn(f"{self.file_map.label}: core:datetime cannot be moved to --start; left out")
@@ -146,3 +147,9 @@ class Excerpt:
         following = bisect_right(self.segments, position, key=lambda segment: segment.file_start)
         segment = self.segments[following - 1]
         return segment.stream_start + position - segment.file_start
+
+
+def _parse_time(stamp: str) -> datetime:
+    """Python 3.10 takes no Z, and a fraction of only three or six digits; SigMF allows any."""
+    in_microseconds = re.sub(r"(?<=\.)\d+", lambda digits: digits[0].ljust(6, "0")[:6], stamp)
+    return datetime.fromisoformat(in_microseconds.replace("Z", "+00:00"))

@@ -5,9 +5,10 @@ import weakref
 from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import IO, Any, Self
+from typing import IO, Any
 
 import numpy as np
+from typing_extensions import Self
 
 from sdrwsn._checks import check_count
 from sdrwsn._errors import InputError

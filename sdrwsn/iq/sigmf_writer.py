@@ -8,9 +8,10 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any
 
 import numpy as np
+from typing_extensions import Self
 
 from sdrwsn._checks import check_count, check_number
 from sdrwsn._errors import InputError, RunError

@@ -7,9 +7,10 @@ import sys
 import threading
 from functools import cached_property
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+from typing_extensions import Self
 
 from sdrwsn.plugins.importing import users_file
 from sdrwsn.plugins.names import maker_of

@@ -7,9 +7,10 @@ from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib import resources
-from typing import Any, Self
+from typing import Any
 
 import msgspec
+from typing_extensions import Self
 
 from sdrwsn._errors import InputError
 

@@ -52,7 +52,7 @@ def _sources(result: Result) -> Table:
         ]
 
     for source in result.sources:
-        quality = _shown(source.sinr_db, "z.1f"), _shown(source.cfo_hz, "z.0f")
+        quality = _fixed(source.sinr_db, 1), _fixed(source.cfo_hz, 0)
         table.add_row(source.name, *counts(source), *quality)
     if len(result.sources) > 1:
         table.add_row("all", *counts(result), style="bold")
@@ -77,7 +77,9 @@ def _links(links: list[LinkResult]) -> Table:
         else:
             verdict = "weak" if own < max(peers) - _WEAK_LINK_DB else ""
         cells = [
-            "-" if link.snr_db is None else f"{link.snr_db:z.1f} ({link.gain_db:+z.1f})"
+            "-"
+            if link.snr_db is None
+            else f"{_fixed(link.snr_db, 1)} ({_fixed(link.gain_db, 1, '+')})"
             for link in row
         ]
         table.add_row(sender, *cells, verdict, style="yellow" if verdict else None)
@@ -94,9 +96,9 @@ def _notes(result: Result) -> Iterator[str]:
             yield f"Lost samples {name}: {gaps} gap(s), {length}"
     for tone in result.tones:
         yield (
-            f"Tone         {tone.listener}: removed at {tone.offset_hz:+z.0f} Hz for "
-            f"{tone.seconds:.2f} s, {tone.level_dbfs:z.1f} dBFS "
-            f"({tone.relative_db:+z.1f} dB against the rest)"
+            f"Tone         {tone.listener}: removed at {_fixed(tone.offset_hz, 0, '+')} Hz for "
+            f"{tone.seconds:.2f} s, {_fixed(tone.level_dbfs, 1)} dBFS "
+            f"({_fixed(tone.relative_db, 1, '+')} dB against the rest)"
         )
     locks = [node.lock_cycle for node in result.nodes if node.lock_cycle is not None]
     if locks:
@@ -139,3 +141,8 @@ def _missing(source: SourceResult) -> str:
 
 def _shown(value: float | None, spec: str) -> str:
     return "-" if value is None else format(value, spec)
+
+
+def _fixed(value: float | None, decimals: int, sign: str = "") -> str:
+    """Never -0.0, which adding zero mends. Python 3.10 has no `z` format for that."""
+    return "-" if value is None else f"{round(value, decimals) + 0.0:{sign}.{decimals}f}"

@@ -3,7 +3,9 @@
 import threading
 from collections import deque
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
+
+from typing_extensions import Self
 
 _LOST_RUNS_KEPT = 4096  # Bounds the memory of a run in which nobody asks for a statement.
 

@@ -149,7 +149,7 @@ class SourceScore:
         self.frames_detected += 1
         if self._payload:
             self.bits_checked += self._layout.field_bits
-        bit_errors = (int.from_bytes(field) ^ int.from_bytes(expected)).bit_count()
+        bit_errors = (int.from_bytes(field, "big") ^ int.from_bytes(expected, "big")).bit_count()
         self.bit_errors += bit_errors
         error = record["symbols"] - qpsk_modulate(air_bits(self._layout, expected, self._source))
         sinr_db = -10 * math.log10(float(np.vdot(error, error).real) / len(error) + 1e-30)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from itertools import pairwise
-from typing import Self
 
 import numpy as np
+from typing_extensions import Self
 
 from sdrwsn._errors import InputError, RunError
 from sdrwsn._types import Array

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Self
+
+from typing_extensions import Self
 
 from sdrwsn._errors import InputError
 from sdrwsn.stream.block import Block, Chain, Source, check_ports

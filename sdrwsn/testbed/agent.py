@@ -15,6 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sdrwsn._processes import RUN_MODULE, SAFE_PATH
 from sdrwsn.testbed.supervisor import Supervised
 from sdrwsn.testbed.units import Systemd, unit_text
 
@@ -38,7 +39,7 @@ def check(order: Order) -> Order:
         code.append("import sdrwsn; sdrwsn.run('direct', frames=20)")
     for line in code:
         done = subprocess.run(
-            [sys.executable, "-P", "-c", line],
+            [sys.executable, "-c", SAFE_PATH + line],
             env=os.environ | order["environment"],
             capture_output=True,
             text=True,
@@ -67,7 +68,7 @@ def up(order: Order) -> Order:
     _PLAN.write_text(json.dumps(plan))
     started = [part for part, state in _states(plan).items() if state == "stopped"]
     for part in started:
-        command = [sys.executable, "-P", "-m", "sdrwsn", *plan["commands"][part]]
+        command = [sys.executable, "-c", RUN_MODULE, "sdrwsn", *plan["commands"][part]]
         details = command, Path.cwd(), _log(plan, part).absolute(), plan["environment"]
         if plan["systemd"]:
             _unit(plan, part).start(unit_text(f"sdrwsn {part} of {plan['name']}", *details))

@@ -22,7 +22,7 @@ _INSTALL = """set -e
 mkdir -p -- "$1/environments" "$1/deployments/$2"; cd -- "$1"
 folder=deployments/$2 env=environments/$3 python=$4 site=$5 wheel=$6; shift 6
 if [ -e "$env/ready" ]; then cat >/dev/null; else
-    "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or later")'
+    "$python" -c 'import sys; sys.exit(sys.version_info < (3, 10) and "needs Python 3.10 or later")'
     "$python" -m venv --clear "$env" >&2
     cat >"$env/$wheel"
     [ -z "$site" ] || for lib in "$env"/lib/python*/site-packages; do

@@ -13,6 +13,7 @@ from typing import IO, Any, TypeVar
 import msgspec
 
 from sdrwsn._errors import InputError, RunError
+from sdrwsn._processes import RUN_MODULE
 from sdrwsn.testbed.inventory import InventoryKeys
 from sdrwsn.testbed.plan import site_name, slug
 from sdrwsn.testbed.ssh import Remote
@@ -20,8 +21,8 @@ from sdrwsn.testbed.ssh import Remote
 T = TypeVar("T")
 
 # A host that was never brought up has no agent, and nothing to say.
-AGENT = """cd -- "$1/deployments/$2" 2>/dev/null && [ -e environment ] || exit 0
-exec "../../$(cat environment)/bin/python" -P -m sdrwsn.testbed.agent "$3"
+AGENT = f"""cd -- "$1/deployments/$2" 2>/dev/null && [ -e environment ] || exit 0
+exec "../../$(cat environment)/bin/python" -c "{RUN_MODULE}" sdrwsn.testbed.agent "$3"
 """
 
 

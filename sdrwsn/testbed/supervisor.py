@@ -10,6 +10,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from sdrwsn._processes import RUN_MODULE
+
 STOP_SECONDS = 12  # More than the 10 s that a part allows its radio to close.
 # A part that had run this long restarts promptly. One that keeps failing sooner waits ever longer.
 _STEADY_SECONDS = 10.0
@@ -33,8 +35,8 @@ class Supervised:
             process = subprocess.Popen(
                 [
                     sys.executable,
-                    "-P",
-                    "-m",
+                    "-c",
+                    RUN_MODULE,
                     __name__,
                     str(lock.fileno()),
                     str(self._pausing),

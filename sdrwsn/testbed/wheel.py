@@ -22,7 +22,7 @@ def build_wheel() -> bytes:
     files = dict(_package_files()) | {
         f"{info}/METADATA": (
             f"Metadata-Version: 2.1\nName: sdrwsn\nVersion: {__version__}\n"
-            f"Requires-Python: >=3.11\n{requirements}"
+            f"Requires-Python: >=3.10\n{requirements}"
         ).encode(),
         f"{info}/WHEEL": b"Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
         f"{info}/entry_points.txt": b"[console_scripts]\nsdrwsn = sdrwsn.__main__:main\n",

@@ -11,6 +11,7 @@ import pytest
 from support import ROOT, delivered, run, sdrwsn_cli, transmitted
 
 import sdrwsn
+from sdrwsn._processes import RUN_MODULE
 
 FAST_FADING = {"channel.doppler": 3e-4, "channel.snr_db": 6}
 OWN_NLMS = {"receiver.estimator": "nlms.py:Nlms", "receiver.estimator_options.step": 0.1}
@@ -183,8 +184,8 @@ def test_the_command_finds_a_package_in_the_current_folder_from_every_process(he
     ]
     command = [
         sys.executable,
-        "-P",
-        "-m",
+        "-c",
+        RUN_MODULE,
         "sdrwsn",
         "run",
         "two-hop",

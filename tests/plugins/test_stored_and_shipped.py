@@ -3,9 +3,9 @@
 import json
 import re
 import shlex
-import tomllib
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pytest
 from support import run
@@ -159,9 +159,8 @@ def test_a_deployment_carries_the_files_that_its_parts_need(here, monkeypatch):
         "top.py",
         "two-hop.toml",
     ]
-    assert (
-        tomllib.loads(files["two-hop.toml"].decode())["receiver"]["detector"] == "sdrwsn:ZFDetector"
-    )
+    shipped = msgspec.toml.decode(files["two-hop.toml"])
+    assert shipped["receiver"]["detector"] == "sdrwsn:ZFDetector"
     for name, content in files.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_bytes(content)

@@ -7,8 +7,8 @@ the paper's files are compared in the test that runs `sdrwsn paper`.
 import json
 import shutil
 import struct
-import tomllib
 
+import msgspec
 import numpy as np
 import pytest
 import zmq
@@ -74,7 +74,7 @@ def test_an_edge_reads_the_old_messages(release):
 def test_a_flowgraph_opens_with_every_value(release):
     path = release / "flowgraph.toml"
     today = sdrwsn.load_flowgraph(path)
-    stored = tomllib.loads(path.read_text())
+    stored = msgspec.toml.decode(path.read_text())
     (link,) = stored["channel"].pop("links")
     assert link.items() <= today.to_dict()["channel"]["links"][0].items()
     loaded = flat(today.to_dict())

@@ -31,9 +31,9 @@ def written(value):
         case None | True | False:
             return {None: NIL, True: b"\x00", False: b"\x01"}[value]
         case str():
-            return b"\x02" + len(value.encode()).to_bytes(2) + value.encode()
+            return b"\x02" + len(value.encode()).to_bytes(2, "big") + value.encode()
         case int():
-            return b"\x0d" + value.to_bytes(8, signed=True)
+            return b"\x0d" + value.to_bytes(8, "big", signed=True)
         case float():
             return b"\x04" + struct.pack(">d", value)
         case complex():
@@ -42,7 +42,7 @@ def written(value):
             links = [b"\x09\x07" + written(key) + written(item) for key, item in value.items()]
             return b"".join(reversed(links)) + NIL
     code = b"\x08" if isinstance(value, list) else b"\x0c"
-    return code + len(value).to_bytes(4) + b"".join(map(written, value))
+    return code + len(value).to_bytes(4, "big") + b"".join(map(written, value))
 
 
 def one_tag_frame(value_bytes):

@@ -143,7 +143,7 @@ class Lab:
     def pid_of(self, host, part):
         commands = self.processes(host).items()
         (pid,) = (
-            p for p, words in commands if words[2:4] == ["-m", "sdrwsn"] and part in words[4:7]
+            p for p, words in commands if words[1:4:2] == ["-c", "sdrwsn"] and part in words[4:7]
         )
         return pid
 

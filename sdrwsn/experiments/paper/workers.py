@@ -3,10 +3,11 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Self, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+from typing_extensions import Self
 
 from sdrwsn._errors import RunError
 from sdrwsn._processes import ChildEnded, Pool

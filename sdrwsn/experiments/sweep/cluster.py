@@ -1,5 +1,6 @@
 """Counting batches on a Dask cluster, which gives a lost worker's batches to another."""
 
+import asyncio
 import pickle
 import queue
 import time
@@ -53,7 +54,7 @@ class Cluster:
         try:
             # The worker that holds the answer may have been lost since; Dask then counts it again.
             answer_json = future.result(timeout=_CENSUS_SECONDS)
-        except TimeoutError:
+        except asyncio.TimeoutError:  # Dask's; not the built-in one before Python 3.11.
             self._ended.put(future)
             return []
         except Exception as error:

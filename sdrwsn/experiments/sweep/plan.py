@@ -1,6 +1,5 @@
 """A sweep's points, each checked before any work starts."""
 
-import hashlib
 import json
 import math
 import warnings
@@ -13,6 +12,7 @@ from typing import Any
 
 import msgspec
 
+from sdrwsn._digests import sha256_of
 from sdrwsn._errors import InputError, InputWarning
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import FlowgraphLike, build, load_flowgraph
@@ -150,8 +150,7 @@ def _with_trace_checked(derived: Derived, batch_frames: int, digests: dict[str, 
         return flowgraph
     path = Path(channel.trace).absolute()
     if channel.trace not in digests:
-        with path.open("rb") as file:
-            digests[channel.trace] = hashlib.file_digest(file, "sha256").hexdigest()
+        digests[channel.trace] = sha256_of(path)
     cycle_seconds = flowgraph.layout.cycle_samples / flowgraph.radio.sample_rate_hz
     rows_per_frame = channel.trace_rate_hz * cycle_seconds if channel.trace_rate_hz else 1
     if (needed := math.ceil(len(rows) / rows_per_frame)) > batch_frames:
