@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import tomli_w
@@ -12,7 +13,7 @@ from sdrwsn._errors import InputError, RunError
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.schema import MAX_ADVANCE_SAMPLES, MIN_ADVANCE_SAMPLES
 from sdrwsn.radio.soapy.binding import RX, TX
-from sdrwsn.radio.soapy.device import Device
+from sdrwsn.radio.soapy.device import Device, DeviceSettings
 from sdrwsn.testbed.doctor import Finding, carrier_offset, max_cfo_for, nodes_with_devices
 from sdrwsn.testbed.gain_search import STEP_DB, WANTED_SNR_DB, GainRange, GainSearch, Stop
 from sdrwsn.testbed.loopback import (
@@ -48,7 +49,6 @@ class Calibration:
 
     def __init__(self, derived: Derived, name: str | None, max_tx_gain_db: float | None) -> None:
         self._derived, self._name = derived, _choose_node(derived, name)
-        self._settings = loopback_settings(derived, self._name)
         if max_tx_gain_db is not None and not math.isfinite(max_tx_gain_db):
             raise InputError(f"--max-tx-gain-db must be a finite number, not {max_tx_gain_db}")
         own_gain_db = derived.radio_of(self._name).tx_gain_db
@@ -89,6 +89,10 @@ class Calibration:
         return heading + "\n".join(
             f"[{table}]\n{tomli_w.dumps(keys)}" for table, keys in self.tables.items()
         )
+
+    @cached_property
+    def _settings(self) -> DeviceSettings:
+        return loopback_settings(self._derived, self._name)
 
     def _unset_keys(self) -> str:
         needed = {

@@ -49,11 +49,11 @@ def sends_on_time(device: Device) -> bool:
 
 
 def loopback_settings(derived: Derived, name: str) -> DeviceSettings:
-    """A node's settings, for its radio alone. A virtual cable is given the flowgraph's latencies.
+    """A transmitter's settings, alone. A virtual cable is given the flowgraph's latencies.
 
     Here there is no emulator to impose them. The device's own arguments win.
     """
-    settings, spec = device_settings(derived, name), derived.radio_of(name)
+    settings, spec = device_settings(derived, name), derived.radios[name]
     arguments = device_arguments(settings.device)
     if spec.is_virtual and not arguments.get("emulator"):
         for key in ("tx_latency_samples", "rx_latency_samples"):

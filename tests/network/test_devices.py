@@ -269,6 +269,7 @@ def doctor(*arguments):
 @pytest.mark.usefixtures("virtual_radio")
 def test_doctor_measures_the_cable_and_suggests_settings():
     device = "driver=sdrwsn,like=plutosdr,cable_gain_db=-50,cable_offset_hz=1500,cable_delay=7000"
+    device += ",tx_latency_samples=0,rx_latency_samples=0"  # In place of the profile's.
     found = doctor(
         "--device", device, "--loopback", *ALLOWED_OPTIONS, "--set", "radio.tx_level_dbfs=-15"
     )
