@@ -44,6 +44,7 @@ class Socket:
         # a message for a peer that has gone, whatever linger it is given then.
         self.raw.linger = 0
         self.raw.maxmsgsize = MAX_MESSAGE_BYTES
+        self.raw.ipv6 = address.startswith("tcp://[")  # ZeroMQ is IPv4 only by default.
         prepare(self.raw)
         try:
             if bind:
