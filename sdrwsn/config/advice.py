@@ -10,10 +10,11 @@ from sdrwsn.config.links import link_tables, profile_in, profile_key
 from sdrwsn.config.parts import BUILTIN_OPTIONS
 from sdrwsn.config.schema import ReceiverKeys
 from sdrwsn.config.topology import DESTINATION, selects
+from sdrwsn.radio.profiles import EMULATOR
 
 
 def warn_of_doubtful_keys(derived: Derived) -> None:
-    for advice in (_doppler, _taps, _options, _blocks, _latency, _bound):
+    for advice in (_doppler, _taps, _options, _blocks, _latency, _bound, _padding):
         for message in advice(derived):
             warnings.warn(message, InputWarning, stacklevel=5)
 
@@ -96,3 +97,23 @@ def _bound(derived: Derived) -> Iterator[str]:
         bound, cause = keys.bound, f"bound is {keys.bound:g},"
     if advice := low_bound_advice(bound, num_branches):
         yield f"receiver.{cause} {advice}"
+
+
+def _padding(derived: Derived) -> Iterator[str]:
+    layout = derived.layout
+    for name in derived.topology.transmitters:
+        spec = derived.radios[name]
+        buffer = spec.profile.send_buffer_samples
+        if spec.device == EMULATOR or not buffer:
+            continue
+        problem = f"{name} pads its bursts to buffers of {buffer} samples, and will lose some"
+        if not spec.profile.timed_transmit:
+            if math.ceil(layout.burst_samples / buffer) * buffer > layout.cycle_samples:
+                yield f"{problem}; raise frame.guard or radio.jitter_s"
+            continue
+        # Each burst then waits up to a cycle for the next. Meanwhile one buffer is held back, one
+        # is being read, and one is the margin.
+        crowded = layout.slot_samples + buffer > layout.cycle_samples
+        if crowded and (short := layout.cycle_samples + 3 * buffer - derived.lead_samples) > 0:
+            cycles = layout.relay_delay_cycles + math.ceil(short / layout.cycle_samples)
+            yield f"{problem}; set network.relay_delay_cycles = {cycles}"

@@ -88,6 +88,11 @@ class NodeView:
         return all(spec.needs_emulator for spec in self.radios.values())
 
     @property
+    def waits_for_host(self) -> bool:
+        """Whether the whole network is on virtual time."""
+        return self.uses_emulator and not any(spec.on_wall_clock for spec in self.radios.values())
+
+    @property
     def frequency_hz(self) -> float:
         return self.given_frequency_hz or _DEFAULT_FREQUENCY_HZ
 

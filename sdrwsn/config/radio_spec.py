@@ -12,9 +12,17 @@ from sdrwsn.radio.profiles import (
     VIRTUAL_DRIVER,
     Profile,
     device_arguments,
+    on_virtual_time,
     preset_of,
     profiles,
 )
+
+# A node sends only between reads. The rest of its time is for computing, USB and the scheduler.
+_READ_SHARE_OF_LEAD = 1 / 8
+# An untimed burst leaves up to a read late. Reads are as long as may be, since few are buffered.
+_READ_SHARE_OF_JITTER = 1 / 2
+_LEAST_UNTIMED_READ = 256  # Shorter ones would come faster than USB can answer.
+_LONGEST_READ = 65_536
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,18 @@ class RadioSpec:
     @property
     def is_virtual(self) -> bool:
         return device_arguments(self.device).get("driver") == VIRTUAL_DRIVER
+
+    @property
+    def on_wall_clock(self) -> bool:
+        """A virtual radio whose time does not wait for the host."""
+        return self.is_virtual and not on_virtual_time(self.device)
+
+    def read_samples(self, lead_samples: int, sample_rate_hz: float) -> int:
+        """The most that it should wait for in one read, if it transmits. A power of two."""
+        most: float = lead_samples * _READ_SHARE_OF_LEAD
+        if not self.profile.timed_transmit:
+            most = max(self.jitter_s * sample_rate_hz * _READ_SHARE_OF_JITTER, _LEAST_UNTIMED_READ)
+        return 1 << (int(min(most, _LONGEST_READ)).bit_length() - 1)
 
     @property
     def needs_emulator(self) -> bool:

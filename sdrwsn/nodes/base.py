@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from sdrwsn.blocks.taps import GapCounter
-from sdrwsn.radio.base import Radio, TappedRadio
+from sdrwsn.radio.base import Radio, SpareTime, TappedRadio
 from sdrwsn.stream.block import Block, Chain
 from sdrwsn.stream.graph import pump
 
@@ -24,6 +24,9 @@ class NodeResult:
     radio_faults: dict[str, int] = field(default_factory=dict)
     advance_samples: float | None = None
     """How much earlier it stamps its bursts. None if it was to measure that, and heard nothing."""
+    least_spare_s: float | None = None
+    mean_spare_s: float | None = None
+    """Unless time is virtual: how much later the host could have sent its bursts."""
 
 
 class Node:
@@ -32,6 +35,7 @@ class Node:
     def __init__(self, name: str, radio: Radio, *blocks: Block) -> None:
         self.name = name
         self._counter = GapCounter()
+        self._spare = radio.spare or SpareTime()
         self.radio: Radio = TappedRadio(radio, Chain(self._counter, *blocks))
 
     def run(self) -> None:
@@ -47,4 +51,6 @@ class Node:
             gaps=counter.gaps,
             lost_samples=counter.lost,
             radio_faults=faults,
+            least_spare_s=self._spare.least_s,
+            mean_spare_s=self._spare.mean_s,
         )

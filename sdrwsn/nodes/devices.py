@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 from sdrwsn._errors import InputError
 from sdrwsn.config.node_view import NodeView
+from sdrwsn.config.radio_spec import RadioSpec
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.radio.base import Radio
 from sdrwsn.radio.emulated import EmulatorRadio
-from sdrwsn.radio.profiles import EMULATOR, device_arguments
+from sdrwsn.radio.profiles import EMULATOR, device_arguments, on_virtual_time
 from sdrwsn.radio.soapy.device import DeviceSettings
 from sdrwsn.stream.peers import Endpoint
 
@@ -30,7 +31,7 @@ class Setting:
 
 def choose_epoch(view: NodeView) -> int:
     """Late enough for every device to open. Virtual time jumps there, so it can be generous."""
-    delay_s = 3600 if view.uses_emulator else view.start_delay_s
+    delay_s = 3600 if view.waits_for_host else view.start_delay_s
     return round(time.time() + delay_s + 0.5)
 
 
@@ -54,16 +55,29 @@ def check_radios(view: NodeView) -> None:
 
 def device_clash(view: NodeView, parts: Collection[str]) -> str | None:
     """What is wrong if two of one host's `parts` would open the same device."""
-    owners: dict[str, str] = {}
+    owners: dict[str, RadioSpec] = {}
     antennas = view.topology.antennas
     sharing = () if view.network.separate_destinations else antennas[1:]
     for name, spec in view.radios.items():
         here = name in parts or (DESTINATION in parts and name in antennas)
         if not here or spec.needs_emulator or name in sharing:
             continue
-        if (owner := owners.setdefault(spec.device, name)) != name:
-            return f"{owner} and {name} both use {spec.device}; add each one's serial="
+        for owner, other in owners.items():
+            if _may_be_one_device(spec, other):
+                key = (*spec.profile.named_by, "serial")[0]
+                return f"{owner} and {name} both use {other.device}; add each one's {key}="
+        owners[name] = spec
     return None
+
+
+def _may_be_one_device(first: RadioSpec, second: RadioSpec) -> bool:
+    keys = first.profile.named_by
+    arguments = [device_arguments(spec.device) for spec in (first, second)]
+    if not keys or any(given["driver"] != first.profile.driver for given in arguments):
+        return first.device == second.device
+    # The driver reads no other argument, and with none of these it opens the first that it finds.
+    names = [[(key, given[key]) for key in keys if key in given] for given in arguments]
+    return not all(names) or names[0] == names[1]
 
 
 def check_may_transmit(view: NodeView, name: str) -> None:
@@ -77,15 +91,22 @@ def check_may_transmit(view: NodeView, name: str) -> None:
     if unset := [key for key, value in needed.items() if value is None]:
         raise InputError(
             f"{name} would transmit on {spec.device}: set {' and '.join(unset)} first, to what you "
-            "are allowed to use there"
+            f"are allowed to use there{starting_gains(spec)}"
         )
+
+
+def starting_gains(spec: RadioSpec) -> str:
+    """A clause for the end of a message. Each class of radio has its own scale of gain."""
+    gains = " and ".join(f"{key} = {db:g}" for key, db in spec.profile.starting_gains.items())
+    return gains and f"; on a cable with 50 dB of attenuation, start from {gains}"
 
 
 def device_settings(view: NodeView, name: str) -> DeviceSettings:
     """For a transmitter, an antenna, or the destination as a whole."""
     spec = view.radio_of(name)
     shared = view.network.sync == "shared"
-    may_transmit = name in view.topology.transmitters and view.given_frequency_hz
+    sends = name in view.topology.transmitters
+    may_transmit = sends and view.given_frequency_hz
     arguments = device_arguments(spec.device)
     if spec.is_virtual and spec.profile.driver:
         arguments["like"] = spec.profile.driver
@@ -103,6 +124,9 @@ def device_settings(view: NodeView, name: str) -> DeviceSettings:
         tuning_offset_hz=spec.tuning_offset_hz,
         clock_source=spec.clock_source or ("external" if shared else None),
         time_source=spec.time_source if shared else None,
+        read_samples=spec.read_samples(view.lead_samples, view.sample_rate_hz) if sends else None,
+        cycle_samples=view.layout.cycle_samples,
+        jitter_s=spec.jitter_s,
     )
 
 
@@ -122,7 +146,7 @@ def open_radio(view: NodeView, name: str, setting: Setting) -> Radio:
         link = f",emulator={emulator.address},node={name},epoch_s={setting.epoch_s}"
         link += f",keys={emulator.keys.folder}" if emulator.keys else ""
         settings = replace(settings, device=settings.device + link)
-    else:
+    if spec.on_wall_clock or not spec.needs_emulator:
         end_s = setting.epoch_s + num_samples / settings.sample_rate_hz
         if end_s < time.time() - _LATE_START_SECONDS:
             raise InputError(
@@ -134,5 +158,5 @@ def open_radio(view: NodeView, name: str, setting: Setting) -> Radio:
         settings,
         setting.epoch_s,
         num_samples,
-        virtual_time=spec.is_virtual and "emulator=" in settings.device,
+        virtual_time=on_virtual_time(spec.device) and "emulator=" in settings.device,
     )

@@ -3,9 +3,25 @@
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 from sdrwsn.stream.block import Block, Chain, Source
 from sdrwsn.stream.chunk import Chunk
+
+
+@dataclass
+class SpareTime:
+    """How much later a host could have sent its bursts. A late one counts as negative."""
+
+    least_s: float | None = None
+    mean_s: float | None = None
+    _count: int = 0
+
+    def add(self, spare_s: float) -> None:
+        self._count += 1
+        mean_s = self.mean_s or 0.0
+        self.mean_s = mean_s + (spare_s - mean_s) / self._count
+        self.least_s = spare_s if self.least_s is None else min(self.least_s, spare_s)
 
 
 class Radio(Source):
@@ -16,6 +32,8 @@ class Radio(Source):
 
     faults: Counter[str]
     """What has gone wrong and been survived, by kind."""
+    spare: SpareTime | None = None
+    """For a transmitter on a device."""
 
     @abstractmethod
     def transmit(self, burst: Chunk) -> None:

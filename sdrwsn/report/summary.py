@@ -110,7 +110,12 @@ def _notes(result: Result) -> Iterator[str]:
         yield f"Latency      {len(advances)} node(s) send {span} samples early"
     for node in result.nodes:
         if node.late_bursts:
-            yield f"Late         {node.name}: {node.late_bursts} burst(s) dropped"
+            yield f"Late         {node.name}: {node.late_bursts} burst(s)"
+        if node.least_spare_s is not None and node.mean_spare_s is not None:
+            yield (
+                f"Spare time   {node.name}: {1000 * node.mean_spare_s:.1f} ms on average, "
+                f"{1000 * node.least_spare_s:.1f} ms at least"
+            )
         if not node.bursts and not node.name.startswith("destination"):
             yield f"Silent       {node.name} sent nothing: it heard nothing to follow or forward"
     for name, faults in [

@@ -1,12 +1,14 @@
 """Opening and setting up a device. Every setting is read back, since setters fail silently."""
 
+import math
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sdrwsn._errors import InputError, RunError
+from sdrwsn._errors import InputError, InputWarning, RunError
 from sdrwsn.radio.profiles import VIRTUAL_DRIVER, Profile, device_arguments
 from sdrwsn.radio.soapy.binding import RX, TX, load_binding
 from sdrwsn.stream.tasks import sleep
@@ -21,6 +23,8 @@ _FILTER_WIDTH = 1.5  # of the sample rate, so that the analogue filter is flat a
 # Radios round a gain to their own steps; a larger miss means that it was ignored.
 _GAIN_STEP_DB = 3.0
 _RATE_TOLERANCE = 0.1  # of the rate asked for; the rest is made up by resampling
+# A synthesiser's rounding. It is far less than any crystal's error, and not worth resampling for.
+_SAME_RATE = 1e-7
 _TUNING_TOLERANCE = 0.02  # of the sample rate; the rest is made up digitally
 
 
@@ -43,6 +47,12 @@ class DeviceSettings:
     clock_source: str | None = None
     time_source: str | None = None
     """With it, the device's clock is set to the host's seconds on a pulse."""
+    read_samples: int | None = None
+    """For a transmitter: the most to wait for in a read, since it sends only between reads."""
+    cycle_samples: int | None = None
+    """From one of its bursts to the next, if they come regularly."""
+    jitter_s: float = math.inf
+    """How late an untimed burst may leave."""
 
 
 class Device:
@@ -74,6 +84,12 @@ class Device:
         with self.naming_failures(RunError):
             for direction in self.directions:
                 self._set_gain(direction, 0)
+
+    def count_air_waits(self) -> str | None:
+        """Changes while a virtual radio waits for its emulator. None if the module cannot say."""
+        if device_arguments(self.settings.device)["driver"] != VIRTUAL_DRIVER:
+            return "0"
+        return str(self.raw.readSetting("air_waits")) or None
 
     def close(self) -> None:
         with suppress(Exception):
@@ -124,8 +140,6 @@ class Device:
             self._mute()
         if settings.clock_source not in (None, "internal") and "ref_locked" in raw.listSensors():
             self._wait_for_lock()
-        if settings.time_source:
-            self._set_time_on_pulse()
 
     def _choose(self, key: str, options: Any, setter: Any, getter: Any, *path: int) -> None:
         choice = getattr(self.settings, key)
@@ -140,15 +154,19 @@ class Device:
     def _set_rate(self, direction: int, channel: int) -> None:
         asked = float(self.settings.sample_rate_hz)
         ranges = self.raw.getSampleRateRange(direction, channel)
-        offered = ", ".join(f"{r.minimum():.7g} to {r.maximum():.7g}" for r in ranges)
-        with suppress(RuntimeError, ValueError):
+        wish = f"radio.sample_rate_hz = {asked:.7g}; it offers {_listed(ranges) or 'no list'}"
+        # Some drivers read back a rate that they refused, and some of those raise nothing.
+        try:
             self.raw.setSampleRate(direction, channel, asked)
+        except (RuntimeError, ValueError):
+            raise self._refuse(f"refuses {wish}") from None
         actual = self.raw.getSampleRate(direction, channel)
         if not abs(actual / asked - 1) <= _RATE_TOLERANCE:
-            raise self._refuse(
-                f"runs at {actual:.7g} S/s when asked for radio.sample_rate_hz = {asked:.7g}; it "
-                f"offers {offered or 'no list of rates'}"
-            )
+            raise self._refuse(f"runs at {actual:.7g} S/s when asked for {wish}")
+        if abs(actual / asked - 1) <= _SAME_RATE:
+            actual = asked
+        if _rules_out(ranges, actual):
+            raise self._refuse(f"cannot run at {wish}")
         if (direction, channel) != (RX, 0) and abs(actual / self.sample_rate_hz - 1) > 1e-9:
             raise self._refuse(f"has two sample rates, {self.sample_rate_hz:.9g} and {actual:.9g}")
         self.sample_rate_hz = actual
@@ -160,6 +178,10 @@ class Device:
         actual = self.raw.getFrequency(direction, channel)
         if not abs(actual - asked) <= _TUNING_TOLERANCE * self.sample_rate_hz:
             raise self._refuse(f"tuned to {actual:.9g} Hz when asked for {asked:.9g} Hz")
+        # Only a doubt: a mode such as direct sampling reaches past the tuner's range.
+        if _rules_out(ranges := self.raw.getFrequencyRange(direction, channel), actual):
+            doubt = f"may not have tuned to {asked:.9g} Hz; it offers {_listed(ranges)}"
+            warnings.warn(str(self._refuse(doubt)), InputWarning, stacklevel=1)
         self.offsets_hz[direction] = settings.frequency_hz - actual
 
     def _set_bandwidth(self, direction: int, channel: int) -> None:
@@ -196,8 +218,11 @@ class Device:
         if abs((actual := self.raw.getGain(direction, channel)) - asked) > _GAIN_STEP_DB:
             raise self._refuse(f"ignored {key} = {asked:g}, and stays at {actual:g}")
 
-    def _set_time_on_pulse(self) -> None:
-        """Every radio takes the host's count of seconds, so hosts need no word with each other."""
+    def set_time_on_pulse(self) -> None:
+        """Every radio takes the host's count of seconds, so hosts need no word with each other.
+
+        Call it once the streams are set up: that can change the clock by which the time counts.
+        """
         if not self.raw.hasHardwareTime("PPS"):
             raise self._refuse('has no PPS input, which network.sync = "shared" needs')
         self._wait_for_pulse()
@@ -223,12 +248,40 @@ class Device:
         raise self._refuse("cannot be set on a pulse: the host is too busy to notice one in time")
 
 
+def _listed(ranges: Any) -> str:
+    return ", ".join(f"{r.minimum():.7g} to {r.maximum():.7g}" for r in ranges)
+
+
+def _rules_out(ranges: Any, value: float) -> bool:
+    """A list of single values rules out nothing: drivers give those as examples."""
+    spans = [(r.minimum(), r.maximum()) for r in ranges]
+    has_intervals = any(low < high for low, high in spans)
+    # Limits are often fractions, and what is read back is rounded.
+    return has_intervals and not any(low - 1 <= value <= high + 1 for low, high in spans)
+
+
+def _check_discovery(binding: Any, settings: DeviceSettings) -> None:
+    """SoapySDR opens the first device found, whose own arguments win over those given."""
+    given = device_arguments(settings.device)
+    for key in given.keys() & settings.profile.named_by:
+        found = binding.Device.enumerate(settings.device)
+        if found and (first := dict(found[0]).get(key, given[key])) != given[key]:
+            raise InputError(
+                f"{settings.name}: {settings.device} would open {key}={first}. Open each device "
+                f"from a process of its own, and {settings.profile.install}"
+            )
+
+
 def _make(settings: DeviceSettings) -> Any:
     binding, driver = load_binding(), device_arguments(settings.device)["driver"]
+    _check_discovery(binding, settings)
     try:
         return binding.Device(settings.device)
     except (RuntimeError, ValueError) as error:
-        remedy = f"is it plugged in, and is soapysdr-module-{driver} installed?"
+        install = "find it with apt-cache search soapysdr-module"
+        if driver == settings.profile.driver:
+            install = settings.profile.install
+        remedy = f"is it plugged in? If its module is missing, {install}"
         if driver == VIRTUAL_DRIVER:
             remedy = "build it with make -C hardware, and set SOAPY_SDR_PLUGIN_PATH as that says"
         cause = f"; {remedy}" if "no match" in str(error) else ""

@@ -1,6 +1,5 @@
 """The radio interface on a SoapySDR device."""
 
-import math
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -29,7 +28,7 @@ class SoapyRadio(Radio):
     """Gives samples at exactly the rate and frequency asked for, from `epoch_s` to `num_samples`.
 
     Time 0 is `epoch_s` on the host's clock: to the sample with a time source, and otherwise as well
-    as the host can tell. A device on the emulator's `virtual_time` is not waited for or timed out.
+    as the host can tell. A device on the emulator's `virtual_time` is not waited for.
     """
 
     def __init__(
@@ -48,12 +47,14 @@ class SoapyRadio(Radio):
             self.device = device = Device(settings)
             stack.callback(device.close)
             with device.naming_failures(InputError):
-                stall_seconds = math.inf if virtual_time else STALL_SECONDS
-                self._reader = SampleReader(device, self.faults, stall_seconds)
+                self._reader = SampleReader(device, self.faults, STALL_SECONDS)
                 stack.callback(self._reader.close)
                 if TX in device.directions:
                     self._writer = BurstWriter(device, self._reader, self.faults)
                     stack.callback(self._writer.close)
+                    self.spare = self._writer.spare
+                if settings.time_source:
+                    device.set_time_on_pulse()
             self._closing = stack.pop_all()
         self._incoming = Chain(*self._conversion(RX))
         self._outgoing = Chain(*reversed(self._conversion(TX))) if self._writer else Chain()
