@@ -34,6 +34,8 @@ public:
     virtual int64_t lead() const = 0;
     // How many samples come at once.
     virtual int64_t step() const = 0;
+    // How far the radio's count is behind the air's own time, since it started later or runs slow.
+    virtual int64_t behind() const { return 0; }
     // The air's own rate and centre frequency; zero where it takes the radio's.
     virtual double rate() const { return 0; }
     virtual double frequency() const { return 0; }

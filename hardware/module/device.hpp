@@ -10,6 +10,7 @@
 #include "air.hpp"
 #include "gains.hpp"
 #include "habits.hpp"
+#include "wall_clock.hpp"
 
 class VirtualRadio : public SoapySDR::Device {
 public:
@@ -44,12 +45,13 @@ public:
     double getFrequency(int direction, size_t, const std::string &) const override;
     SoapySDR::RangeList getSampleRateRange(int, size_t) const override { return habits_.rates; }
     void setSampleRate(int, size_t, double rate) override;
-    double getSampleRate(int, size_t) const override { return rate_; }
+    double getSampleRate(int, size_t) const override { return rate_ * (1 + habits_.rateReadError); }
     SoapySDR::RangeList getBandwidthRange(int, size_t) const override { return {{2e5, 2e5}, {2e6, 2e9}}; }
     void setBandwidth(int direction, size_t, double hz) override { side(direction).bandwidth = hz; }
     double getBandwidth(int direction, size_t) const override { return side(direction).bandwidth; }
     Names listSensors() const override { return habits_.pps == Pps::Works ? Names{"ref_locked"} : Names{}; }
     std::string readSensor(const std::string &) const override { return obeys("reference") ? "true" : "false"; }
+    std::string readSetting(const std::string &key) const override;
     Names listClockSources() const override { return habits_.clockSources; }
     void setClockSource(const std::string &source) override;
     std::string getClockSource() const override { return clockSource_; }
@@ -92,11 +94,17 @@ private:
     long long toNs(int64_t sample) const;
     int64_t toSample(long long timeNs) const;
 
+    void doubleTime();
+    size_t bufferSamples(const Kwargs &args) const;
     bool fetch(long timeoutUs);
-    int fill(long timeoutUs);
+    int fill(size_t wanted, long timeoutUs);
     int lose(int code);
     void discardUntil(int64_t time);
-    bool startBurst(int flags, long long timeNs);
+    int startBurst(int flags, long long timeNs);
+    int continueBurst(int flags, long long timeNs);
+    int64_t bufferStart(int64_t time) const;
+    int64_t bufferPayload() const;
+    void endBurst();
     void flushTransmitter(bool endOfBurst);
     void turn(Samples &samples, const Side &from, double sign) const;
     bool vanished() const;
@@ -107,8 +115,9 @@ private:
     std::ofstream log_;
     mutable std::mutex mutex_;
     std::unique_ptr<Air> air_;
+    WallClock *wallClock_ = nullptr;  // With clock=wall, this is `air_` once a stream is set up.
     Side rx_, tx_;
-    double rate_ = 0;
+    double rate_ = 0, stampRate_ = 0;
     std::string clockSource_ = "internal", timeSource_ = "internal";
 
     // Until samples flow, the clock is the host's plus an offset. Then it counts samples.
@@ -117,12 +126,11 @@ private:
 
     std::deque<Samples> heard_;
     int64_t heardEnd_ = 0, readTime_ = 0, readableEnd_ = 0, deafUntil_ = 0, samplesRead_ = 0;
-    long reads_ = 0;
-    bool lateStart_ = false, broken_ = false;
+    long reads_ = 0, airWaits_ = 0;
+    bool lateStart_ = false, broken_ = false, clockHalved_ = false;
 
     Samples outgoing_;
+    int64_t burstStart_ = 0, paddedUntil_ = 0;
     bool inBurst_ = false, droppingBurst_ = false;
     std::deque<int> statuses_;
 };
-
-long long hostTimeNs();

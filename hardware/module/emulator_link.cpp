@@ -1,6 +1,7 @@
 // A node's side of the exchange with the emulator, as docs/formats.md describes it.
 #include <zmq.h>
 
+#include <algorithm>
 #include <chrono>
 #include <cstring>
 #include <fstream>
@@ -49,6 +50,7 @@ public:
         setOption(ZMQ_HEARTBEAT_IVL, 500);
         setOption(ZMQ_HEARTBEAT_TIMEOUT, address.rfind("tcp:", 0) == 0 ? 2000 : 0);
         setOption(ZMQ_CONNECT_TIMEOUT, 1000);
+        setOption(ZMQ_IPV6, address.rfind("tcp://[", 0) == 0);
         if (!keys.empty()) {
             setOption(ZMQ_CURVE_SERVERKEY, readKey(keys + "/emulator.public"));
             setOption(ZMQ_CURVE_PUBLICKEY, readKey(keys + "/" + node + ".public"));
@@ -93,6 +95,7 @@ public:
 
     int64_t lead() const override { return FILTER_MARGIN_SAMPLES; }
     int64_t step() const override { return step_; }
+    int64_t behind() const override { return behind_; }
     double rate() const override { return rate_; }
     double frequency() const override { return frequency_; }
 
@@ -154,7 +157,10 @@ private:
             send(END);
             ended_ = true;
         }
-        if (header.marks & READY) unanswered_ = static_cast<int64_t>(header.sequence);
+        if (header.marks & READY) {
+            unanswered_ = static_cast<int64_t>(header.sequence);
+            airTime_ += step_;
+        }
         if (header.count == 0) return false;
         // A node that hears nobody is sent no channels, and receives zeros.
         const size_t channels = std::max<size_t>(1, buffer.size() / sizeof(Sample) / header.count);
@@ -163,13 +169,17 @@ private:
         const size_t bytes = std::min(buffer.size(), samples.values.size() * sizeof(Sample));
         std::memcpy(static_cast<void *>(samples.values.data()), buffer.data(), bytes);
         end_ = samples.end();
+        // The run's last step is short, and says nothing of the radio's clock.
+        if (header.marks & READY && (!heard_ || samples.count() >= step_ - 1)) behind_ = airTime_ - end_;
+        heard_ = true;
         return true;
     }
 
     // A radio does not stop when the others do: it goes on hearing nothing, in real time.
     bool silence(Samples &samples) {
-        std::this_thread::sleep_for(std::chrono::duration<double>(SILENCE_SAMPLES / rate_));
-        samples = {end_, 1, std::vector<Sample>(SILENCE_SAMPLES), false};
+        std::this_thread::sleep_until(lastContact_ + std::chrono::duration<double>(silent_ / rate_));
+        samples = {end_, 1, std::vector<Sample>(std::min(step_, SILENCE_SAMPLES)), false};
+        silent_ += samples.count();
         end_ = samples.end();
         return true;
     }
@@ -178,9 +188,9 @@ private:
     std::unique_ptr<void, int (*)(void *)> context_, socket_;
     Clock::time_point lastContact_;
     uint64_t sequence_ = 0;
-    int64_t unanswered_ = -1, step_ = 0, end_ = 0;
+    int64_t unanswered_ = -1, step_ = 0, end_ = 0, airTime_ = 0, behind_ = 0, silent_ = 0;
     double rate_ = 0, frequency_ = 0;
-    bool ended_ = false;
+    bool heard_ = false, ended_ = false;
 };
 
 }  // namespace

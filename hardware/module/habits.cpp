@@ -22,6 +22,14 @@ double numberArgument(const SoapySDR::Kwargs &args, const std::string &key, doub
     return value;
 }
 
+bool onWallClock(const SoapySDR::Kwargs &args) {
+    const std::string clock = textArgument(args, "clock");
+    if (!clock.empty() && clock != "wall" && clock != "virtual") {
+        throw std::invalid_argument("clock must be wall or virtual, not " + clock);
+    }
+    return clock == "wall";
+}
+
 Habits habitsFrom(const SoapySDR::Kwargs &args) {
     Habits habits;
     const std::string like = textArgument(args, "like");
@@ -32,7 +40,11 @@ Habits habitsFrom(const SoapySDR::Kwargs &args) {
     if (like == "uhd") {
         habits.mtu = 2040;
         habits.pps = Pps::Works;
-        habits.severalChannelsNeedTimedStart = true;
+        habits.severalChannelsNeedTimedStart = habits.severalChannelsHalveClock = true;
+        habits.fillsReads = true;
+        habits.buffers = 16;
+        habits.mutedTail = 20;
+        habits.zeroDbmGain = 80;
     } else if (like == "lime") {
         habits.mtu = 1360;
         habits.loss = Loss::Jump;
@@ -40,11 +52,18 @@ Habits habitsFrom(const SoapySDR::Kwargs &args) {
         habits.acknowledges = false;
         habits.needsRateFirst = true;
         habits.dcSpike = 0.003;
+        habits.fillsReads = habits.stampsByAskedRate = true;
+        habits.rateReadError = -1e-8;
+        habits.zeroDbmGain = 55;
     } else if (like == "bladerf") {
         habits.mtu = 4096;
         habits.clockSources = {"internal", "ref_in"};
-        habits.severalChannelsSpoilStamps = habits.lateWriteFails = habits.wraps = true;
+        habits.severalChannelsSpoilStamps = habits.wraps = true;
         habits.reportsLate = false;
+        habits.fillsBuffers = habits.sendsTimedBuffers = true;
+        habits.bufferArgument = "buflen";
+        habits.buffers = 32;
+        habits.zeroDbmGain = 60;
     } else if (like == "plutosdr" || like == "hackrf" || like == "rtlsdr") {
         habits.rxChannels = 1;
         habits.clockSources = {};
@@ -53,12 +72,16 @@ Habits habitsFrom(const SoapySDR::Kwargs &args) {
         habits.timedTx = habits.acknowledges = habits.reportsLate = false;
         habits.wraps = habits.readsInWholeMtus = true;
         habits.mtu = 131072;
+        habits.buffers = 15;
         if (like == "plutosdr") {
-            habits.mtu = 16384;
+            habits.mtuFollowsRate = true;
+            habits.bufferArgument = "bufflen";
+            habits.buffers = 4;
             habits.loss = Loss::Unreported;
             habits.hasStatus = false;
             habits.failsQuietly = true;
-            habits.padsTo = 4096;
+            habits.padsToMtu = true;
+            habits.zeroDbmGain = 82;
         } else if (like == "hackrf") {
             habits.fullDuplex = false;
             habits.sendsIn = 131072;
@@ -67,6 +90,7 @@ Habits habitsFrom(const SoapySDR::Kwargs &args) {
         } else {
             habits.txChannels = 0;
             habits.rates = {{225e3, 300e3}, {0.9e6, 3.2e6}};
+            habits.keepsRefusedRate = true;
         }
     } else {
         throw std::invalid_argument(
@@ -79,7 +103,8 @@ Faults faultsFrom(const SoapySDR::Kwargs &args) {
     std::set<std::string> known = {
         "driver", "label",   "serial",       "like",          "emulator",        "node",
         "keys",   "epoch_s", "log",          "cable_gain_db", "cable_noise_dbfs", "cable_delay",
-        "deaf",   "cable_offset_hz", "cable_adc_noise_dbfs", "tx_latency_samples", "rx_latency_samples"};
+        "deaf",   "cable_offset_hz", "cable_adc_noise_dbfs", "tx_latency_samples", "rx_latency_samples",
+        "clock",  "uri",     "attenuator_db"};
     const auto number = [&](const std::string &key, double otherwise = 0) {
         known.insert(key);
         const double value = numberArgument(args, key, otherwise);

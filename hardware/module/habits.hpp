@@ -19,14 +19,26 @@ struct Habits {
     Pps pps = Pps::Works;
     std::vector<std::string> clockSources = {"internal", "external"};
     std::vector<SoapySDR::Range> rates = {{1e3, 1e9}};
+    double zeroDbmGain = 50;   // The transmit gain at which full scale is about 0 dBm.
+    double rateReadError = 0;  // Of the rate that is read back, as a fraction.
     double dcSpike = 0;
     bool timedTx = true, fullDuplex = true;
     bool hasStatus = true, acknowledges = true, reportsLate = true;
     bool severalChannelsNeedTimedStart = false, severalChannelsSpoilStamps = false;
-    bool lateWriteFails = false, wraps = false, needsRateFirst = false;
+    bool wraps = false, needsRateFirst = false;
+    bool severalChannelsHalveClock = false;  // The time counter is not rescaled, so its time doubles.
+    bool stampsByAskedRate = false, keepsRefusedRate = false;
+    std::string bufferArgument;     // The stream argument that sets the MTU.
+    bool mtuFollowsRate = false;
+    size_t buffers = 64;            // How many MTUs of samples can wait for the reader.
+    // On the wall clock, a read waits for all that it asked for, or for a whole buffer.
+    bool fillsReads = false, fillsBuffers = false;
+    // A timed burst leaves in whole buffers. Its end pads the last, and no burst may start in that.
+    bool sendsTimedBuffers = false;
+    size_t mutedTail = 0;           // The end of a burst, which is still in the filters, is lost.
     bool failsQuietly = false;     // Reads fail as a timeout, and writes as "3 samples sent".
     bool readsInWholeMtus = false;  // Nothing can be read until a whole buffer has filled.
-    size_t padsTo = 1;              // The end of a burst is padded to a multiple of this.
+    bool padsToMtu = false;         // The end of a burst is padded to whole buffers.
     size_t sendsIn = 0;             // If set, only whole blocks of this size leave.
     size_t sendQueue = 0;           // Delays each burst, and is thrown away by the next read.
 };
@@ -47,6 +59,7 @@ struct Faults {
 };
 
 Habits habitsFrom(const SoapySDR::Kwargs &args);
+bool onWallClock(const SoapySDR::Kwargs &args);
 Faults faultsFrom(const SoapySDR::Kwargs &args);
 
 std::string textArgument(const SoapySDR::Kwargs &args, const std::string &key);

@@ -2,7 +2,6 @@
 #include <SoapySDR/Registry.hpp>
 #include <SoapySDR/Time.hpp>
 #include <algorithm>
-#include <chrono>
 #include <cmath>
 
 #include "device.hpp"
@@ -25,18 +24,29 @@ SoapySDR::KwargsList find(const SoapySDR::Kwargs &args) {
     if (textArgument(args, "driver") != "sdrwsn") return {};
     SoapySDR::Kwargs found = args;
     found["label"] = "sdrwsn virtual radio";
+    if (textArgument(args, "like") == "plutosdr" && args.count("uri")) {
+        static const std::string firstUri = args.at("uri");  // That driver searches once a process.
+        found["uri"] = firstUri;
+    }
     return {found};
 }
 
-SoapySDR::Device *make(const SoapySDR::Kwargs &args) { return new VirtualRadio(args); }
+// Puts the cable's level and noise on a real radio's scale: its receiver reaches full scale at
+// 0 dBm with no gain, and has a noise figure of 5 dB in 1 MHz.
+SoapySDR::Kwargs withAttenuator(SoapySDR::Kwargs args) {
+    if (!args.count("attenuator_db")) return args;
+    const double lossDb = numberArgument(args, "attenuator_db") + habitsFrom(args).zeroDbmGain;
+    args["cable_gain_db"] = std::to_string(std::lround(-lossDb));
+    args.emplace("cable_adc_noise_dbfs", "-70");  // About that of 12 bits.
+    args["cable_noise_dbfs"] = std::to_string(-174 + 60 + 5);
+    return args;
+}
+
+SoapySDR::Device *make(const SoapySDR::Kwargs &args) { return new VirtualRadio(withAttenuator(args)); }
 
 const SoapySDR::Registry registration("sdrwsn", find, make, SOAPY_SDR_ABI_VERSION);
 
 }  // namespace
-
-long long hostTimeNs() {
-    return std::chrono::nanoseconds(std::chrono::system_clock::now().time_since_epoch()).count();
-}
 
 VirtualRadio::VirtualRadio(const Kwargs &args)
     : args_(args), habits_(habitsFrom(args)), faults_(faultsFrom(args)), clockOffsetNs_(-hostTimeNs()) {
@@ -46,6 +56,7 @@ VirtualRadio::VirtualRadio(const Kwargs &args)
     }
     if (!address.empty()) refuseCableLatency(args);
     air_ = address.empty() ? makeCable(args) : attachToEmulator(address, node, textArgument(args, "keys"));
+    onWallClock(args);  // Refuses a misspelt clock now, and not when a stream is set up.
     rx_.antenna = "RX";
     tx_.antenna = "TX";
     if (args.count("log")) log_.open(args.at("log"), std::ios::app);
@@ -102,11 +113,19 @@ double VirtualRadio::getFrequency(int direction, size_t, const std::string &) co
 
 void VirtualRadio::setSampleRate(int, size_t, double rate) {
     const auto holds = [rate](const auto &r) { return r.minimum() <= rate && rate <= r.maximum(); };
-    if (std::none_of(habits_.rates.begin(), habits_.rates.end(), holds)) {
-        throw std::invalid_argument("unsupported sample rate");
-    }
+    const bool offered = std::any_of(habits_.rates.begin(), habits_.rates.end(), holds);
     const std::lock_guard lock(mutex_);
-    if (obeys("rate")) rate_ = rounded(rate, faults_.rateStep);
+    if (obeys("rate") && (offered || habits_.keepsRefusedRate)) {
+        rate_ = rounded(rate, faults_.rateStep);
+        stampRate_ = habits_.stampsByAskedRate ? rate : rate_;
+    }
+    if (!offered && obeys("refusal")) throw std::invalid_argument("unsupported sample rate");
+}
+
+// "air_waits" counts the reads that timed out for want of the emulator, and not by the radio's fault.
+std::string VirtualRadio::readSetting(const std::string &key) const {
+    const std::lock_guard lock(mutex_);
+    return key == "air_waits" ? std::to_string(airWaits_) : "";
 }
 
 void VirtualRadio::setClockSource(const std::string &source) {
@@ -135,7 +154,7 @@ long long VirtualRadio::getHardwareTime(const std::string &what) const {
     if (habits_.needsRateFirst && rate_ == 0) throw std::runtime_error("set the sample rate first");
     if (what == "PPS" && habits_.pps == Pps::Throws) throw std::invalid_argument("unknown time");
     if (what == "PPS" && (timeSource_ != "external" || !obeys("pulse"))) return 0;
-    if (what.empty() && sampleZeroNs_) return toNs(heardEnd_);
+    if (what.empty() && sampleZeroNs_) return toNs(wallClock_ ? wallClock_->now() : heardEnd_);
     const long long hostNs = what.empty() ? hostTimeNs() : hostTimeNs() / SECOND_NS * SECOND_NS;
     return hostNs + clockOffsetAt(hostNs);
 }
@@ -151,10 +170,16 @@ void VirtualRadio::setHardwareTime(long long timeNs, const std::string &what) {
     if (sampleZeroNs_ && what.empty()) *sampleZeroNs_ += timeNs - toNs(heardEnd_);
 }
 
+void VirtualRadio::doubleTime() {
+    const long long nowNs = hostTimeNs(), offsetNs = clockOffsetAt(nowNs);
+    clockOffsetNs_ = offsetNs + (nowNs + offsetNs);
+    nextOffsetFromNs_ = 0;
+}
+
 long long VirtualRadio::toNs(int64_t sample) const {
-    return sampleZeroNs_.value_or(0) + SoapySDR::ticksToTimeNs(sample, rate_);
+    return sampleZeroNs_.value_or(0) + SoapySDR::ticksToTimeNs(sample, stampRate_);
 }
 
 int64_t VirtualRadio::toSample(long long timeNs) const {
-    return SoapySDR::timeNsToTicks(timeNs - sampleZeroNs_.value_or(0), rate_);
+    return SoapySDR::timeNsToTicks(timeNs - sampleZeroNs_.value_or(0), stampRate_);
 }

@@ -1,4 +1,4 @@
-// The two streams. Time is virtual: it moves on when the program asks for more samples.
+// The two streams. Time moves on when the program asks for more samples, or by the wall clock.
 #include <SoapySDR/Formats.hpp>
 #include <SoapySDR/Logger.hpp>
 #include <SoapySDR/Time.hpp>
@@ -6,6 +6,7 @@
 #include <chrono>
 #include <cmath>
 #include <thread>
+#include <utility>
 
 #include "device.hpp"
 
@@ -36,9 +37,25 @@ SoapySDR::Stream *VirtualRadio::setupStream(
     if (*std::max_element(chosen.channels.begin(), chosen.channels.end()) >= getNumChannels(direction)) {
         throw std::invalid_argument("no such channel");
     }
-    const double mtu = habits_.like == "plutosdr" ? numberArgument(args, "bufflen") : 0;
-    chosen.mtu = mtu >= 1 ? static_cast<size_t>(mtu) : habits_.mtu;
+    const std::lock_guard lock(mutex_);
+    chosen.mtu = bufferSamples(args);
+    const bool halves = habits_.severalChannelsHalveClock && chosen.channels.size() > 1;
+    if (halves && !std::exchange(clockHalved_, true)) doubleTime();
+    if (onWallClock(args_) && !wallClock_) {
+        if (rate_ == 0) throw std::runtime_error("with clock=wall, set the sample rate first");
+        std::optional<long long> zeroNs;
+        if (const double epochS = numberArgument(args_, "epoch_s")) zeroNs = std::llround(epochS) * 1'000'000'000;
+        auto clocked = std::make_unique<WallClock>(std::move(air_), rate_, zeroNs);
+        wallClock_ = clocked.get();
+        air_ = std::move(clocked);
+    }
     return reinterpret_cast<Stream *>(&chosen);
+}
+
+size_t VirtualRadio::bufferSamples(const Kwargs &args) const {
+    if (const double given = numberArgument(args, habits_.bufferArgument); given >= 1) return given;
+    if (!habits_.mtuFollowsRate) return habits_.mtu;
+    return std::exp2(std::ceil(std::log2(std::max(rate_ / 60, 1.0))));  // At most 60 buffers a second.
 }
 
 void VirtualRadio::closeStream(Stream *) {}
@@ -58,6 +75,7 @@ int VirtualRadio::activateStream(Stream *stream, int flags, long long timeNs, si
         lateStart_ = timeNs < (sampleZeroNs_ ? toNs(heardEnd_) : nowNs + clockOffsetAt(nowNs));
     }
     chosen.active = true;
+    if (wallClock_) wallClock_->listen(habits_.buffers * (rx_.active ? rx_.mtu : tx_.mtu));
     note(&chosen == &rx_ ? "rx on" : "tx on");
     return 0;
 }
@@ -109,7 +127,7 @@ bool VirtualRadio::fetch(long timeoutUs) {
         // With an epoch, the emulator's time 0 is that second on the host, for every radio alike.
         const long long nowNs = hostTimeNs(), offsetNs = clockOffsetAt(nowNs);
         const auto epochS = static_cast<long long>(numberArgument(args_, "epoch_s"));
-        const long long elapsedNs = SoapySDR::ticksToTimeNs(samples.time, rate_);
+        const long long elapsedNs = SoapySDR::ticksToTimeNs(samples.time, stampRate_);
         sampleZeroNs_ = epochS ? epochS * 1'000'000'000 + offsetNs
                                : startNs_.value_or(nowNs + offsetNs) - elapsedNs;
         readTime_ = readableEnd_ = samples.time;
@@ -127,16 +145,19 @@ void VirtualRadio::discardUntil(int64_t time) {
 }
 
 // Returns 0 once there is something to read, or else the code to give.
-int VirtualRadio::fill(long timeoutUs) {
+int VirtualRadio::fill(size_t wanted, long timeoutUs) {
     const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(timeoutUs);
+    const bool wholeMtus = habits_.readsInWholeMtus || (wallClock_ && habits_.fillsBuffers);
+    const int64_t least = wholeMtus ? rx_.mtu : wallClock_ && habits_.fillsReads ? wanted : 1;
     for (;;) {
         discardUntil(deafUntil_);
-        const int64_t least = habits_.readsInWholeMtus ? static_cast<int64_t>(rx_.mtu) : 1;
+        if (!wholeMtus) readableEnd_ = readTime_;
         if (readTime_ >= readableEnd_ && heardEnd_ >= readTime_ + least) {
-            readableEnd_ = habits_.readsInWholeMtus ? readTime_ + least : heardEnd_;
+            readableEnd_ = wholeMtus ? readTime_ + least : heardEnd_;
         }
         if (readTime_ < readableEnd_) return 0;
         if (!fetch(timeoutUs) && (broken_ || std::chrono::steady_clock::now() >= deadline)) {
+            airWaits_ += !broken_;
             return SOAPY_SDR_TIMEOUT;
         }
     }
@@ -158,22 +179,23 @@ int VirtualRadio::readStream(
     if (habits_.sendQueue) outgoing_.values.clear();
     if (faults_.emptyRead.now()) return 0;
     if (faults_.earlyTimeout.now()) return SOAPY_SDR_TIMEOUT;
-    if (const int code = fill(timeoutUs)) return code;
+    if (const int code = fill(wanted, timeoutUs)) return code;
     if (faults_.overlongRead.now()) return static_cast<int>(wanted) + 1;
 
     const bool overflow = faults_.overflow.now();
     if (overflow || faults_.corruption.now()) {
         discardUntil(readTime_ + faults_.lostSamples);
         if (const int code = lose(overflow ? SOAPY_SDR_OVERFLOW : SOAPY_SDR_CORRUPTION)) return code;
-        if (const int code = fill(timeoutUs)) return code;
+        if (const int code = fill(wanted, timeoutUs)) return code;
     }
 
     const bool spoilt = habits_.severalChannelsSpoilStamps && rx_.channels.size() > 1;
-    const size_t most = std::min({wanted, rx_.mtu, faults_.maxRead ? faults_.maxRead : wanted});
+    const size_t longest = wallClock_ && habits_.fillsReads ? wanted : rx_.mtu;
+    const size_t most = std::min({wanted, longest, faults_.maxRead ? faults_.maxRead : wanted});
     size_t count = 0;
     while (count < most && readTime_ < readableEnd_ && !heard_.empty()) {
         Samples &front = heard_.front();
-        if (front.gap || front.time > readTime_) {  // The emulator lost samples here.
+        if (front.gap || front.time > readTime_) {  // Samples were lost here.
             if (count) break;
             front.gap = false;
             readTime_ = std::max(readTime_, front.time);
@@ -202,21 +224,67 @@ int VirtualRadio::readStream(
     return static_cast<int>(count);
 }
 
-// False if the burst is too late to be sent.
-bool VirtualRadio::startBurst(int flags, long long timeNs) {
+// Returns 0, or the code with which the write fails. Most late bursts are taken, and then dropped.
+int VirtualRadio::startBurst(int flags, long long timeNs) {
     const int64_t soonest = std::max(heardEnd_ + air_->lead(), outgoing_.end());
     const bool timed = (flags & SOAPY_SDR_HAS_TIME) && habits_.timedTx;
     const int64_t time = timed ? toSample(timeNs) : soonest + 16 + static_cast<int64_t>(habits_.sendQueue);
+    const bool madeLate = timed && faults_.late.now();
+    if (habits_.sendsTimedBuffers && timed && (madeLate || time < paddedUntil_)) return SOAPY_SDR_TIME_ERROR;
     inBurst_ = true;
+    burstStart_ = time;
     const bool tooFar = static_cast<double>(time - heardEnd_) > FURTHEST_AHEAD_SECONDS * rate_;
-    droppingBurst_ = timed && (time < soonest || tooFar || faults_.late.now());
+    droppingBurst_ = timed && (time < soonest || tooFar || madeLate);
     if (!droppingBurst_ && outgoing_.values.empty()) outgoing_.time = time;
-    return !droppingBurst_;
+    if (droppingBurst_ && habits_.reportsLate) statuses_.push_back(SOAPY_SDR_TIME_ERROR);
+    if (droppingBurst_ && !habits_.reportsLate) note("unreported late");
+    return 0;
+}
+
+// A write within a burst may name its time too. Silence fills any gap before it.
+int VirtualRadio::continueBurst(int flags, long long timeNs) {
+    const bool timed = (flags & SOAPY_SDR_HAS_TIME) && habits_.timedTx;
+    if (droppingBurst_) return timed ? startBurst(flags, timeNs) : 0;
+    // The last buffer has waited for this write to fill it, and may have missed its time.
+    if (wallClock_ && habits_.sendsTimedBuffers && bufferStart(outgoing_.end()) < wallClock_->now()) {
+        statuses_.push_back(SOAPY_SDR_UNDERFLOW);
+    }
+    if (!timed) return 0;
+    if (toSample(timeNs) < outgoing_.end()) return SOAPY_SDR_TIME_ERROR;
+    flushTransmitter(false);
+    outgoing_.time = toSample(timeNs);
+    return 0;
+}
+
+// Headers take the room of 4 samples in 512.
+int64_t VirtualRadio::bufferPayload() const { return tx_.mtu - tx_.mtu / 512 * 4; }
+
+int64_t VirtualRadio::bufferStart(int64_t time) const {
+    return time - (time - burstStart_) % bufferPayload();
+}
+
+void VirtualRadio::endBurst() {
+    if (droppingBurst_) return;
+    if (faults_.underflow.now()) {
+        const auto from = outgoing_.values.begin() + std::min<long>(1000, outgoing_.count() / 2);
+        std::fill(from, outgoing_.values.end(), Sample());
+        statuses_.push_back(SOAPY_SDR_UNDERFLOW);
+    } else if (habits_.acknowledges) {
+        statuses_.push_back(0);
+    }
+    std::fill_n(outgoing_.values.rbegin(), std::min(habits_.mutedTail, outgoing_.values.size()), Sample());
+    if (habits_.sendsTimedBuffers) paddedUntil_ = bufferStart(outgoing_.end() - 1) + bufferPayload();
 }
 
 void VirtualRadio::flushTransmitter(bool endOfBurst) {
+    if (habits_.sendsTimedBuffers) {  // The emulator would take the silence between frames for late.
+        auto &values = outgoing_.values;
+        const auto first = std::find_if(values.begin(), values.end(), [](Sample s) { return s != Sample(); });
+        outgoing_.time += first - values.begin();
+        values.erase(values.begin(), first);
+    }
     size_t count = outgoing_.values.size();
-    if (endOfBurst) count = (count + habits_.padsTo - 1) / habits_.padsTo * habits_.padsTo;
+    if (endOfBurst && habits_.padsToMtu) count = (count + tx_.mtu - 1) / tx_.mtu * tx_.mtu;
     outgoing_.values.resize(count);
     if (habits_.sendsIn) count -= count % habits_.sendsIn;
     count -= std::min(count, habits_.sendQueue);
@@ -249,14 +317,8 @@ int VirtualRadio::writeStream(
     if (inBurst_ && outgoing_.end() > heardEnd_ + room) return SOAPY_SDR_TIMEOUT;  // The buffer is full.
 
     if (statuses_.size() > MOST_STATUSES) statuses_.pop_front();
-    if (!inBurst_) {
-        note("burst");
-        if (!startBurst(given, timeNs) && habits_.lateWriteFails) {
-            inBurst_ = false;
-            return SOAPY_SDR_TIME_ERROR;
-        }
-        if (droppingBurst_ && habits_.reportsLate) statuses_.push_back(SOAPY_SDR_TIME_ERROR);
-    }
+    if (!inBurst_) note("burst");
+    if (const int code = inBurst_ ? continueBurst(given, timeNs) : startBurst(given, timeNs)) return code;
     const size_t count = std::min({offered, tx_.mtu, faults_.maxWrite ? faults_.maxWrite : offered});
     const Sample *samples = static_cast<const Sample *>(buffers[0]);
     const auto convert = [&](float value) {
@@ -267,13 +329,7 @@ int VirtualRadio::writeStream(
     }
 
     const bool ends = (given & SOAPY_SDR_END_BURST) && count == offered;
-    if (ends && !droppingBurst_ && faults_.underflow.now()) {
-        const auto from = outgoing_.values.begin() + std::min<long>(1000, outgoing_.count() / 2);
-        std::fill(from, outgoing_.values.end(), Sample());
-        statuses_.push_back(SOAPY_SDR_UNDERFLOW);
-    } else if (ends && !droppingBurst_ && habits_.acknowledges) {
-        statuses_.push_back(0);
-    }
+    if (ends) endBurst();
     inBurst_ = !ends;
     if (ends || outgoing_.count() >= LONGEST_PIECE_SAMPLES) flushTransmitter(ends);
     return static_cast<int>(count);

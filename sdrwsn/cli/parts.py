@@ -199,6 +199,8 @@ def _prepare(
 
     log_events()
     derived = Derived(load_flowgraph(flowgraph, parse_settings(settings or [])))
+    if derived.uses_emulator and not derived.waits_for_host:
+        raise InputError("clock=wall needs sdrwsn run, which gives all radios one start")
     midnight = int(time.time()) // _DAY_SECONDS * _DAY_SECONDS
     job = Job(
         run=run_facts(derived, seed, frames, MAX_FRAMES),

@@ -136,6 +136,14 @@ class Air:
         return list(self._losses[node].apply(Chunk(samples, first)))
 
 
+def warm_up_air(derived: Derived) -> None:
+    """Load or compile the kernels now: radios on the wall clock would not wait for that."""
+    air, layout = Air(derived, 0), derived.flowgraph.layout
+    for name in derived.topology.transmitters:
+        air.transmit(name, Chunk(np.zeros((layout.burst_samples, 1), np.complex64), 0))
+    air.advance(2 * layout.cycle_samples)
+
+
 def _spread_flat(sent: Chunk, cycle: int, fan: Fan, medium: _Medium) -> None:
     num_pieces = max(1, math.ceil(len(sent) / fan.knot_samples))
     gains = fan.gains(sent.time + len(sent) / num_pieces * np.arange(num_pieces + 1), cycle)

@@ -184,4 +184,6 @@ def _step_samples(derived: Derived) -> int:
         if spec.is_virtual and not spec.profile.timed_transmit:
             jitter_samples = spec.jitter_s * derived.flowgraph.radio.sample_rate_hz
             step = min(step, max(256, round(jitter_samples / 3)), 16_384)
+        if spec.on_wall_clock:  # A step delays the samples, as a real radio's packet does.
+            step = min(step, spec.read_samples(derived.lead_samples, derived.sample_rate_hz))
     return min(step, _MAX_STEP_SAMPLES)

@@ -45,9 +45,12 @@ def run_emulator(
     wait_s: float = math.inf,
     on_step: Callable[[int], object] = lambda _: None,
 ) -> dict[str, Any]:
-    from sdrwsn.emulator.server import Emulator  # Only this part needs the compiler.
+    from sdrwsn.emulator.air import warm_up_air  # Only this part needs the compiler.
+    from sdrwsn.emulator.server import Emulator
 
     with _heartbeat(derived, job, EMULATOR) as vitals:
+        if not derived.waits_for_host:
+            warm_up_air(derived)
         emulator = Emulator(
             derived,
             job.run.seed,
@@ -85,7 +88,7 @@ def _make_node(
         return stack.enter_context(open_radio(derived.view, name, job.setting(derived)))
 
     if sender is None:
-        live = not (job.supervised and derived.uses_emulator)
+        live = not (job.supervised and derived.waits_for_host)
         sink = stack.enter_context(AntennaSink(job.endpoint(derived, DETECTOR), name, live=live))
         # The emulator waits for this antenna, and so for the detector too.
         sink.wait_for(Mark.HELLO, math.inf if job.supervised else _RECEIVER_WAIT_SECONDS)

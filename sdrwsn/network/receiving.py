@@ -53,7 +53,7 @@ def _open_source(
 ) -> Source:
     if not remote_antennas:
         return open_radio(derived.view, DESTINATION, job.setting(derived))
-    live = not (job.supervised and derived.uses_emulator)
+    live = not (job.supervised and derived.waits_for_host)
     names, rate_hz = derived.topology.antennas, derived.flowgraph.radio.sample_rate_hz
     left_out: set[int] = set()
 

@@ -70,7 +70,7 @@ def run(
 
     # Everything is checked before any file or radio is touched.
     check_radios(derived)
-    check_parts(derived, portable=processes or not derived.uses_emulator)
+    check_parts(derived, portable=processes or not derived.waits_for_host)
     load_trace(derived)
     payloads = open_payloads(derived, facts.seed, facts.frames)
     reception = Reception(derived, payloads, facts.seed)
@@ -91,7 +91,7 @@ def run(
         reception.keep_per_frame(rows_path)
 
     parts = _part_names(derived)
-    if not derived.uses_emulator:  # A live radio cannot wait for its turn, or for the compiler.
+    if not derived.waits_for_host:  # A live radio cannot wait for its turn, or for the compiler.
         processes = True
         warm_up(derived.flowgraph)
     needed = {EMULATOR: derived.uses_emulator, DETECTOR: True, MONITOR: metrics or watch}
@@ -103,7 +103,7 @@ def run(
             run=facts,
             epoch_s=choose_epoch(derived),
             addresses={hub: prefix + hub for hub in hubs},
-            paced=realtime,
+            paced=realtime and derived.waits_for_host,
             recording=plan,
         )
         if MONITOR in hubs:

@@ -2,16 +2,18 @@
 
 import time
 from dataclasses import replace
-from itertools import pairwise
+from itertools import islice, pairwise, takewhile
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support import random_qpsk
 
-from sdrwsn import Chunk, Correlator, InputError, Pulse, RunError
+from sdrwsn import Chunk, Correlator, InputError, InputWarning, Pulse, RunError, load_flowgraph
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.nodes.devices import device_settings
 from sdrwsn.radio.profiles import preset_of, profiles
-from sdrwsn.radio.soapy import binding, radio as soapy_radio
+from sdrwsn.radio.soapy import binding, radio as soapy_radio, reading
 from sdrwsn.radio.soapy.device import DeviceSettings
 
 pytestmark = pytest.mark.usefixtures("virtual_radio")
@@ -28,15 +30,25 @@ def open_radio(arguments, num_samples=220_000, virtual_time=True, **changes):
     profile = profiles()[preset_of(device) or "ideal"]
     sends = "relay" in profile.sync
     settings = DeviceSettings("node", device, profile, 1e6, 915e6, tx_gain_db=20 if sends else None)
+    if "plutosdr" in device:  # As a transmitter's flowgraph has it.
+        settings = replace(settings, read_samples=2048, jitter_s=0.005)
     epoch_s = int(time.time()) + 100 * virtual_time
     return soapy_radio.SoapyRadio(
         replace(settings, **changes), epoch_s, num_samples, virtual_time=virtual_time
     )
 
 
-def exchange(arguments, waveform=WAVEFORM, **changes):
-    """Sends a burst at each of TIMES. Returns when whole ones were heard, the chunks and faults."""
-    waiting, chunks = list(TIMES), []
+def settings_of(node, arguments, **network):
+    """What a flowgraph asks of that node's radio, but for the device string."""
+    radio = {"device": f"driver=sdrwsn,{arguments}", "frequency_hz": 915e6, "tx_gain_db": 20}
+    flowgraph = load_flowgraph({"network": {"sync": "burst"} | network, "radio": radio})
+    settings = vars(device_settings(Derived(flowgraph).view, node))
+    return {key: value for key, value in settings.items() if key != "device"}
+
+
+def exchange(arguments, waveform=WAVEFORM, times=TIMES, **changes):
+    """Sends a burst at each of `times`. Gives when whole ones were heard, the chunks and faults."""
+    waiting, chunks = list(times), []
     with open_radio(arguments, **changes) as radio:
         for chunk in radio:
             chunks.append(chunk)
@@ -59,6 +71,7 @@ def exchange(arguments, waveform=WAVEFORM, **changes):
         "empty_read_every=2,empty_write_every=2,max_write=500",
         "read_timeout_every=3,write_timeout_every=2,max_write=500",
         "rate_step=7000",
+        "like=lime,rate_step=7000",  # Its stamps count by the rate that was asked for.
         "frequency_step=7000",
     ],
 )
@@ -98,6 +111,183 @@ def test_a_stray_timestamp_is_counted_and_ignored():
 def test_timestamps_that_are_all_nonsense_end_in_an_error():
     with pytest.raises(RunError, match="timestamps that make no sense"):
         exchange("bad_time_every=1")
+
+
+def spoil_stamps(monkeypatch, radio, errors_ns):
+    """Adds `errors_ns` to the stamps of the first reads."""
+    read, errors = radio.device.raw.readStream, iter(errors_ns)
+
+    def read_spoilt(*arguments):
+        result = read(*arguments)
+        result.timeNs += next(errors, 0)
+        return result
+
+    monkeypatch.setattr(radio.device.raw, "readStream", read_spoilt)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("errors_s", [[3600], [-3600], [0, 3600], [7, -9, 3]])
+def test_no_stamp_is_believed_for_being_the_first(monkeypatch, shared, errors_s):
+    with open_radio("") as radio:
+        spoil_stamps(monkeypatch, radio, [error * 10**9 for error in errors_s])
+        reader = radio._reader
+        reader.start(lambda _: 0, origin_ns=50 * 10**9 if shared else None)
+        chunks = [chunk for _ in range(80) for chunk in reader.read()]
+        assert reader.to_ns(reader.time) == radio.device.raw.getHardwareTime()
+    assert [chunk.time for chunk in chunks] == [512 * n for n in range(80)]
+    assert +radio.faults == {"bad_timestamps": np.count_nonzero(errors_s)}
+
+
+def test_a_rate_that_is_read_back_a_hair_off_is_not_resampled():
+    with open_radio("like=lime") as radio:
+        assert radio.device.raw.getSampleRate(binding.RX, 0) != 1e6
+        assert radio.device.sample_rate_hz == 1e6
+
+
+def test_shared_time_outlives_the_opening_of_two_channels():
+    with open_radio("like=uhd", channels=2, **SHARED) as radio:
+        assert radio.device.raw.getHardwareTime() / 1e9 == pytest.approx(time.time(), abs=60)
+
+
+def test_a_start_that_uhd_finds_late_is_not_blamed_on_the_cable(monkeypatch):
+    monkeypatch.setattr(reading, "_START_AHEAD_NS", -1)
+    with open_radio("like=uhd", channels=2) as radio, pytest.raises(RunError, match="too late"):
+        list(radio)
+
+
+@pytest.mark.parametrize(("length", "cycle"), [(2316, 2348), (1100, 1400), (2316, 4696)])
+def test_no_burst_is_lost_in_the_padding_of_the_one_before(tmp_path, length, cycle):
+    word = WORD[: min(1000, length // 2 - 20)]
+    waveform = np.zeros((length, 1), np.complex64)
+    shaped = 0.3 * PULSE.shape(word)
+    waveform[: len(shaped), 0] = shaped
+    times = 30_000 + cycle * np.r_[0:7, 9:14, 30, 31]  # A relay may miss some.
+    device = f"like=bladerf,log={tmp_path}/log"
+    _, chunks, faults = exchange(device, waveform, times, cycle_samples=cycle)
+    peaks = Correlator(word, PULSE).find(np.concatenate([chunk.data[:, 0] for chunk in chunks]))
+    np.testing.assert_allclose([peak.time - PULSE.delay for peak in peaks], times, atol=0.02)
+    assert not faults
+    assert "within a burst" not in (tmp_path / "log").read_text()
+
+
+def test_the_end_of_a_burst_is_pushed_through_the_radio_s_filters():
+    _, chunks, _ = exchange("like=uhd", np.full((500, 1), 0.5, np.complex64))
+    samples = np.concatenate([chunk.data for chunk in chunks])
+    np.testing.assert_allclose(samples[30_000:30_500], 0.5, atol=1e-3)
+
+
+def test_closing_zeros_never_reach_into_the_next_cycle():
+    cycle = len(WAVEFORM) + 10
+    times = 30_000 + cycle * np.arange(40)
+    with open_radio("like=uhd", cycle_samples=cycle) as radio:
+        waiting = list(times)
+        for chunk in radio:
+            if waiting and waiting[0] < chunk.end + 2 * cycle:
+                radio.transmit(Chunk(WAVEFORM, int(waiting.pop(0))))
+    assert not +radio.faults
+
+
+@pytest.mark.parametrize("like", ["uhd", "lime", "bladerf"])
+def test_a_transmitter_s_reads_leave_it_most_of_its_lead(like):
+    """On the wall clock, these drivers wait to fill a read, or a buffer."""
+    lead_samples = 4 * load_flowgraph("direct").layout.cycle_samples
+    settings = settings_of("source-1", f"like={like}")
+    with open_radio(f"like={like},clock=wall", 30_000, **settings) as radio:
+        assert max(map(len, radio)) <= lead_samples / 8
+        assert like != "bladerf" or radio._reader.buffer_samples <= lead_samples / 4
+
+
+def test_a_pluto_s_buffers_are_short_only_where_it_transmits():
+    longest = {}
+    for node in ("source-1", "destination"):
+        with open_radio("like=plutosdr", **settings_of(node, "like=plutosdr")) as radio:
+            longest[node] = max(map(len, radio))
+    assert longest == {"source-1": 2048, "destination": 32_768}
+
+
+def test_an_untimed_burst_does_not_wait_behind_the_padding_of_the_one_before():
+    times = 30_000 + 12_000 * np.arange(12)
+    heard, _, _ = exchange("like=plutosdr", times=times)
+    assert all(0 < late < 3000 for late in heard - times)
+
+
+def test_a_second_pluto_is_not_mistaken_for_the_first():
+    """Its driver keeps what it first found, for the life of the process."""
+    with open_radio("like=plutosdr,uri=usb:1.4.5"), pytest.raises(InputError, match=r"usb:1\.4\.5"):
+        open_radio("like=plutosdr,uri=usb:1.6.5")
+
+
+@pytest.mark.parametrize(
+    ("driver", "advice"),
+    [("lime", "soapysdr-module-lms7"), ("plutosdr", "SoapyPlutoSDR"), ("odd", "apt-cache search")],
+)
+def test_a_missing_driver_is_named_by_what_installs_it(driver, advice):
+    profile = profiles()[preset_of(f"driver={driver}") or "ideal"]
+    with pytest.raises(InputError, match=advice):
+        open_radio("", device=f"driver={driver}", profile=profile)
+
+
+@pytest.mark.parametrize("preset", ["usrp", "lime", "bladerf", "pluto"])
+def test_each_profile_s_starting_gains_are_heard_through_50_db(preset):
+    profile = profiles()[preset]
+    arguments = f"like={profile.driver},attenuator_db=50"
+    waveform = WAVEFORM * 10 ** (-18 / 20) / np.sqrt(np.mean(abs(WAVEFORM) ** 2))
+    heard, chunks, _ = exchange(arguments, waveform, **profile.starting_gains)
+    assert len(heard) == len(TIMES)
+    assert 0.02 < max(abs(chunk.data).max() for chunk in chunks) < 0.5
+    assert exchange(arguments, waveform, tx_gain_db=10, rx_gain_db=30)[0] == []
+
+
+def test_a_frequency_outside_the_driver_s_range_is_doubted_though_it_reads_back():
+    with pytest.warns(InputWarning, match="offers 1000000 to 6e"):
+        open_radio("", frequency_hz=7e9).close()
+
+
+@pytest.mark.parametrize("like", ["uhd", "lime", "plutosdr"])
+def test_on_the_wall_clock_a_slow_reader_loses_samples(like):
+    """Sleeping is only ever longer on a busy host, so none of this depends on its speed."""
+    settings = {"sample_rate_hz": 4e6, "read_samples": 2048}
+    with open_radio(f"like={like},clock=wall", 2**40, **settings) as radio:
+        chunks = iter(radio)
+        next(chunks)
+        time.sleep(0.1)
+        if like == "plutosdr":  # It says nothing, but its burst finds the count behind.
+            radio.transmit(Chunk(WAVEFORM, 2048))
+            next(chunks), next(chunks)
+            assert radio.faults["late_bursts"] == 1
+            assert radio.spare.least_s < -0.09
+        else:
+            assert any(chunk.gap or time.sleep(0.002) for chunk in islice(chunks, 5000))
+            assert radio.faults["overflows"] > 0
+
+
+@pytest.mark.parametrize("like", ["uhd", "bladerf"])
+@pytest.mark.parametrize(("clock", "num_late"), [("virtual", 0), ("wall", 1)])
+def test_only_on_the_wall_clock_is_a_slow_host_s_burst_late(like, clock, num_late):
+    with open_radio(f"like={like},clock={clock}", 2**40, read_samples=2048) as radio:
+        chunks = iter(radio)
+        due = next(chunks).end + 10_000
+        time.sleep(0.03)
+        radio.transmit(Chunk(WAVEFORM, due))
+        heard = list(takewhile(lambda chunk: chunk.time < due + 5000, chunks))
+    assert radio.faults["late_bursts"] == num_late
+    assert (max(abs(chunk.data).max() for chunk in heard) < 0.1) == num_late
+
+
+def test_the_device_itself_drops_a_burst_that_the_wall_clock_has_passed(virtual_radio):
+    device = virtual_radio.Device("driver=sdrwsn,like=uhd,clock=wall")
+    device.setSampleRate(binding.TX, 0, 1e6)
+    rx, tx = (device.setupStream(side, "CF32") for side in (binding.RX, binding.TX))
+    device.activateStream(rx), device.activateStream(tx)
+    samples = np.zeros(100, np.complex64)
+    while (read := device.readStream(rx, [samples], 100)).ret <= 0:
+        pass
+    time.sleep(0.03)
+    flags = binding.HAS_TIME | binding.END_BURST
+    for ahead_s in (0.02, 9):
+        device.writeStream(tx, [samples], 100, flags, read.timeNs + round(ahead_s * 1e9))
+    assert [device.readStreamStatus(tx, 0).ret for _ in range(2)] == [binding.TIME_ERROR, 0]
+    device.close()
 
 
 @pytest.mark.parametrize("like", ["bladerf", "uhd"])
@@ -170,6 +360,8 @@ def test_offset_tuning_moves_dc_out_of_the_way():
     [
         ("deaf=rate", {}, "runs at 0 S/s when asked for radio.sample_rate_hz"),
         ("like=rtlsdr", {"sample_rate_hz": 5e5}, "offers 225000 to 300000, 900000 to 3200000"),
+        ("like=rtlsdr,deaf=refusal", {"sample_rate_hz": 5e5}, "offers 225000 to 300000"),
+        ("clock=sundial", {}, "clock must be wall or virtual"),
         ("deaf=frequency", {}, "tuned to 0 Hz when asked for 915000000"),
         ("deaf=gain", {}, "ignored tx_gain_db = 20"),
         ("", {"rx_gain_db": 70}, "takes rx_gain_db from 0 to 60"),
@@ -224,7 +416,8 @@ def test_a_refused_timed_start_falls_back_to_an_immediate_one():
     settings = {"profile": profiles()["ideal"], "tx_gain_db": None}
     with open_radio("like=rtlsdr", **settings) as radio:
         radio._reader.start(lambda _: 0, origin_ns=0)
-        assert len(next(radio._reader.read())) == 131_072
+        chunks = [chunk for _ in range(2) for chunk in radio._reader.read()]
+    assert [len(chunk) for chunk in chunks] == [131_072] * 2
 
 
 @pytest.mark.parametrize(
@@ -233,22 +426,33 @@ def test_a_refused_timed_start_falls_back_to_an_immediate_one():
         ("vanish_after=40", r"failed while receiving \(code -2\); was it unplugged"),
         ("like=plutosdr,vanish_after=40", "gave no samples for 0.2 s"),
         ("empty_read_every=1", "gave no samples"),
+        ("read_timeout_every=1", "gave no samples"),
         ("overflow_every=1,like=uhd", "gave no samples"),
         ("overlong_read_every=5", "returned 8193 samples when asked for 8192"),
         ("failed_write_every=1", "failed to send 20 bursts in a row"),
     ],
 )
-def test_a_broken_device_ends_in_an_error_and_is_closed(tmp_path, monkeypatch, arguments, message):
+@pytest.mark.parametrize("virtual_time", [False, True])
+def test_a_broken_device_ends_in_an_error_and_is_closed(
+    tmp_path, monkeypatch, arguments, message, virtual_time
+):
     monkeypatch.setattr(soapy_radio, "STALL_SECONDS", 0.2)
 
     def keep_sending():
-        with open_radio(f"{arguments},log={tmp_path}/log", 2**60, virtual_time=False) as radio:
+        with open_radio(f"{arguments},log={tmp_path}/log", 2**60, virtual_time) as radio:
             for chunk in radio:
                 radio.transmit(Chunk(WAVEFORM[:100], chunk.end + 2000))
 
     with pytest.raises(RunError, match=message):
         keep_sending()
     assert (tmp_path / "log").read_text().endswith("tx off\nrx off\ntx gain 0\nclose\n")
+
+
+def test_a_radio_that_waits_for_the_emulator_is_not_taken_for_broken(tmp_path, monkeypatch):
+    monkeypatch.setattr(soapy_radio, "STALL_SECONDS", 0.06)
+    with open_radio(f"emulator=ipc://{tmp_path}/air,node=a,read_timeout_every=3") as radio:
+        radio._reader.start(lambda _: 0)
+        assert [chunk for _ in range(8) for chunk in radio._reader.read()] == []
 
 
 def test_a_radio_with_no_transmit_gain_cannot_transmit():
