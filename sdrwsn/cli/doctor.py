@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sdrwsn._errors import InputError
 from sdrwsn._text import printable
 from sdrwsn.cli.common import Json, Settings, print_json, reporting_errors
 
@@ -28,6 +29,10 @@ def doctor(
         bool,
         typer.Option("--loopback", help="TRANSMIT into a cable; measure level, offset and delay."),
     ] = False,
+    keep_up: Annotated[
+        bool,
+        typer.Option("--keep-up", help="Open no device; say whether this host is fast enough."),
+    ] = False,
     settings: Settings = None,
     as_json: Json = False,
 ) -> None:
@@ -38,7 +43,16 @@ def doctor(
         if device:
             nodes = nodes or ["source-1" if loopback else "destination"]
         derived = load_with_device(flowgraph, settings, device, nodes or [])
-        findings = show_findings(examine(derived, nodes or [], loopback), as_json)
+        if keep_up and (loopback or not flowgraph):
+            raise InputError("--keep-up needs a FLOWGRAPH, and does not go with --loopback")
+        if keep_up:
+            from sdrwsn.experiments.cores import usable_cores
+            from sdrwsn.testbed.keeping_up import examine_speed
+
+            checks = examine_speed(derived, nodes or [], usable_cores())
+        else:
+            checks = examine(derived, nodes or [], loopback)
+        findings = show_findings(checks, as_json)
     ok = all(finding.ok for finding in findings)
     if as_json:
         print_json({"ok": ok, "findings": findings})

@@ -4,13 +4,15 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from sdrwsn._errors import InputError, RunError
+from sdrwsn._processes import Child, ChildEnded, Failure
 from sdrwsn._text import suggestion
-from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.schema import MAX_CFO
 from sdrwsn.config.topology import DESTINATION
-from sdrwsn.nodes.devices import check_may_transmit, device_settings
+from sdrwsn.nodes.devices import check_may_transmit, device_settings, starting_gains
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.radio.soapy.binding import load_binding
 from sdrwsn.radio.soapy.radio import SoapyRadio
@@ -25,6 +27,7 @@ from sdrwsn.testbed.loopback import (
 )
 
 _LISTEN_SECONDS = 0.2
+_CLOSING_SECONDS = 1.0  # Its device is closed by the time that a process answers.
 _LOOPBACK_BURSTS = 5
 # A few bursts do not show the worst case, so advice goes beyond what was measured.
 _CFO_MARGIN, _DELAY_MARGIN = 1.2, 1.5
@@ -69,12 +72,38 @@ def examine(derived: Derived, names: Sequence[str], loopback: bool) -> Iterator[
         return
     yield Finding("", "binding", True, f"SoapySDR {binding.getLibVersion()}")
     for name in names:
-        try:
-            yield from _examine_node(derived, name)
-            if loopback and name == senders[0]:
-                yield from _loop_back(derived, name)
-        except (InputError, RunError) as error:
-            yield Finding(name, "device", False, str(error).removeprefix(f"{name}: "))
+        # A driver may keep the first device that it finds for as long as the process lives.
+        if loopback and name == senders[0]:
+            yield from _examine_device(derived, name, loopback=True)
+        elif len(names) == 1:
+            yield from _examine_device(derived, name)
+        else:
+            yield from _examine_in_process(derived, name)
+
+
+def _examine_in_process(derived: Derived, name: str) -> list[Finding]:
+    child = Child(name)
+    try:
+        child.start(partial(_list_findings, derived.flowgraph, name))
+        answer: list[Finding] | Failure = child.answer()
+    except ChildEnded as ended:
+        answer = RunError(f"its driver ended the process, with status {ended.status}")
+    finally:
+        child.close(_CLOSING_SECONDS)
+    return answer if isinstance(answer, list) else [Finding(name, "device", False, str(answer))]
+
+
+def _list_findings(flowgraph: Flowgraph, name: str) -> list[Finding]:
+    return list(_examine_device(Derived(flowgraph), name))
+
+
+def _examine_device(derived: Derived, name: str, loopback: bool = False) -> Iterator[Finding]:
+    try:
+        yield from _examine_node(derived, name)
+        if loopback:
+            yield from _loop_back(derived, name)
+    except (InputError, RunError) as error:
+        yield Finding(name, "device", False, str(error).removeprefix(f"{name}: "))
 
 
 def _examine_node(derived: Derived, name: str) -> Iterator[Finding]:
@@ -133,7 +162,8 @@ def _loop_back(derived: Derived, name: str) -> Iterator[Finding]:
     echoes = hearing.echoes
     if not hearing.is_complete:
         detail = f"heard {len(echoes)} of {hearing.num_sent} bursts"
-        advice = "join TX to RX through an attenuator, or raise rx_gain_db"
+        advice = "join TX to RX through an attenuator, or raise tx_gain_db or rx_gain_db"
+        advice += starting_gains(derived.radios[name])
         yield Finding(name, "loopback", False, f"{detail}; {advice}")
         return
     yield _level(name, hearing.level_dbfs, min(echo.match for echo in echoes))
@@ -159,7 +189,7 @@ def _level(name: str, level_dbfs: float, match: float) -> Finding:
     detail = f"{level_dbfs:.0f} dBFS, SNR {10 * math.log10(match / (1 - match)):.0f} dB"
     within = abs(change_db) <= LEVEL_TOLERANCE_DB
     if not within:
-        detail += f"; change rx_gain_db, or the attenuation, to gain {change_db:+.0f} dB"
+        detail += f"; change tx_gain_db, rx_gain_db or the attenuation, to gain {change_db:+.0f} dB"
     return Finding(name, "level", within, detail, level_dbfs)
 
 

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -18,10 +19,15 @@ from typer.testing import CliRunner
 import sdrwsn
 from sdrwsn.cli.app import app
 from sdrwsn.radio.soapy import binding
+from sdrwsn.stream.peers import Endpoint, Hub
 from sdrwsn.testing import assert_replays
 
 ALLOWED = {"radio.frequency_hz": 915e6, "radio.tx_gain_db": 20}
 ALLOWED_OPTIONS = [word for key, value in ALLOWED.items() for word in ("--set", f"{key}={value}")]
+TWO_PLUTOS = ALLOWED | {
+    "network.sync": "burst",
+    "nodes.destination.device": "driver=plutosdr,uri=usb:1.4.5",
+}
 
 
 @contextmanager
@@ -119,6 +125,8 @@ def test_radios_that_run_leaves_to_themselves_take_the_hardware_path(tmp_path):
         ({"radio.device": "driver=uhd"}, "set radio.frequency_hz and radio.tx_gain_db first"),
         ({"radio.device": "driver=uhd", "radio.tx_gain_db": 0}, "set radio.frequency_hz first"),
         (ALLOWED | {"radio.device": "driver=uhd"}, "source-1 and destination-1 both use"),
+        (TWO_PLUTOS | {"nodes.source.device": "driver=plutosdr,serial=1"}, "each one's uri="),
+        ({"radio.device": "driver=plutosdr", "network.sync": "burst"}, "from tx_gain_db = 70"),
         (ALLOWED | {"nodes.source.device": "driver=uhd"}, "nodes on hardware cannot hear it"),
     ],
 )
@@ -291,6 +299,91 @@ def test_doctor_names_what_a_device_cannot_do_and_transmits_only_when_asked(tmp_
     assert "it offers 225000 to 300000" in found["device"]["detail"]
     found = doctor("--device", "driver=sdrwsn,cable_gain_db=-200", "--loopback", *ALLOWED_OPTIONS)
     assert "heard 0 of 5 bursts" in found["loopback"]["detail"]
+
+
+@pytest.mark.usefixtures("virtual_radio")
+def test_doctor_examines_each_of_two_plutos():
+    options = ["--set", "network.sync=burst", *ALLOWED_OPTIONS]
+    for port, node in enumerate(("source", "destination")):
+        options += ["--set", f"nodes.{node}.device=driver=sdrwsn,like=plutosdr,uri=usb:2.{port}.5"]
+    assert all(finding["ok"] for finding in doctor("direct", *options).values())
+
+
+@pytest.mark.parametrize(
+    ("rate_hz", "ok", "spare_time"),
+    [(2e3, True, "ms at least"), (1e9, False, "lower radio.sample_rate_hz")],
+)
+def test_doctor_says_whether_the_host_keeps_up(rate_hz, ok, spare_time):
+    """Any host manages the first rate, and none the second. No device is opened."""
+    options = ["--set", f"radio.sample_rate_hz={rate_hz}", "--set", "radio.device=driver=absent"]
+    found = doctor("direct", "--keep-up", "--node", "source-1", *options)
+    assert found["load"]["ok"] == found["spare time"]["ok"] == ok
+    assert found["spare time"]["detail"].endswith(spare_time)
+
+
+@pytest.mark.usefixtures("virtual_radio")
+def test_on_the_wall_clock_a_relay_that_stalls_is_late(tmp_path):
+    (tmp_path / "stall.py").write_text(
+        "import time, sdrwsn\n"
+        "class Stall(sdrwsn.Block):\n"
+        "    stalled = False\n"
+        "    def process(self, chunk):\n"
+        "        if chunk.time > 110_000 and not self.stalled:\n"
+        "            self.stalled = True\n"
+        "            time.sleep(0.4)\n"
+        "        yield chunk\n"
+    )
+    settings = ALLOWED | {
+        "network.relays": [1],
+        "network.sync": "burst",
+        "channel.snr_db": 25,
+        "channel.fading": "none",
+        "radio.sample_rate_hz": 1e5,
+        "radio.device": "driver=sdrwsn,clock=wall",
+        "nodes.relay.rx_blocks": [{"block": f"{tmp_path}/stall.py:Stall"}],
+    }
+    for start_delay_s in (2, 8, 32):  # A busy host may miss a run that does not wait for it.
+        result = run("direct", settings | {"radio.start_delay_s": start_delay_s}, frames=30)
+        if result.frames_ok and result.nodes[1].bursts > 25:
+            break
+    assert result.frames_ok > 0
+    assert result.nodes[1].late_bursts > 0
+    assert result.nodes[1].least_spare_s < 0
+
+
+def test_the_wall_clock_is_refused_where_parts_start_by_themselves():
+    words = ["emulator", "direct", "--set", "radio.device=driver=sdrwsn,clock=wall"]
+    result = CliRunner().invoke(app, words, catch_exceptions=False)
+    assert (result.exit_code, "needs sdrwsn run" in result.stderr) == (2, True)
+
+
+@pytest.mark.usefixtures("virtual_radio")
+def test_bladerfs_without_relays_lose_no_burst_to_padding():
+    settings = ALLOWED | {"radio.device": "driver=sdrwsn,like=bladerf", "network.sync": "beacon"}
+    settings |= {"channel.snr_db": 25, "channel.fading": "none"}
+    result = run("direct", settings, frames=20)
+    assert (result.frames_ok, result.nodes[0].late_bursts) == (20, 0)
+    with pytest.warns(sdrwsn.InputWarning, match="set network.relay_delay_cycles = 4"):
+        sdrwsn.load_flowgraph("direct", settings | {"network.relay_delay_cycles": 1})
+
+
+@pytest.mark.usefixtures("virtual_radio")
+def test_a_virtual_radio_and_a_hub_meet_on_ipv6_loopback(virtual_radio):
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("this host has no IPv6 loopback")
+    hub = Hub(Endpoint("emulator", "tcp://[::1]:*", {}), ["relay"], np.ones(3))
+    device = virtual_radio.Device(f"driver=sdrwsn,emulator={hub.address},node=relay")
+    device.setSampleRate(binding.RX, 0, 1e6)
+    device.activateStream(stream := device.setupStream(binding.RX, "CF32"))
+    deadline = time.monotonic() + 60
+    while "relay" not in hub and time.monotonic() < deadline:
+        device.readStream(stream, [np.zeros(1, np.complex64)], 1, 0, 1000)
+        list(hub.receive())
+    joined = "relay" in hub
+    device.close(), hub.close()
+    assert joined
 
 
 def test_without_the_binding_the_install_line_is_given(monkeypatch):
