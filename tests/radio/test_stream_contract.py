@@ -94,6 +94,13 @@ def test_losses_are_counted_and_time_is_kept_whether_by_code_or_by_jump(argument
     assert all(abs(TIMES - time).min() < 0.02 for time in heard)
 
 
+def test_a_loss_before_every_read_is_not_taken_for_bad_timestamps():
+    with open_radio("like=lime,overflow_every=1,lost_samples=777") as radio:
+        chunks = list(radio)
+    assert {after.time - before.end for before, after in pairwise(chunks)} == {777}
+    assert (+radio.faults).keys() == {"overflows"}
+
+
 def test_a_loss_without_timestamps_is_marked_if_the_driver_reports_it():
     with open_radio("like=rtlsdr,overflow_every=3", num_samples=600_000) as radio:
         chunks = list(radio)

@@ -1,5 +1,6 @@
 """The receive stream: whatever the driver returns, to chunks on one unbroken count of samples."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -18,6 +19,8 @@ from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, waiting
 _START_AHEAD_NS = SECOND_NS // 5  # The command must reach the device before the time that it names.
 TIMED_READ_SAMPLES = 8192  # Reads of several packets spread the cost of a call.
 _IDLE_SECONDS = 0.001
+# How far the host may be wrong about the time at the antenna. A later stamp is no mere loss.
+_STAMP_AHEAD_SECONDS = 0.05
 _MOST_BAD_STAMPS = 50  # In a row. A few are a glitch, and are ignored.
 
 
@@ -148,9 +151,16 @@ class SampleReader:
             return
         (samples, stamp_ns), self._doubted = self._doubted, None
         to_time = self._stamps.to_time
-        end = to_time(stamp_ns) + len(samples)
-        if next_stamp_ns is not None and abs(to_time(next_stamp_ns) - end) <= 1:
+        start = to_time(stamp_ns)
+        end = start + len(samples)
+        next_start = -math.inf if next_stamp_ns is None else to_time(next_stamp_ns)
+        soon = self.now() + _STAMP_AHEAD_SECONDS * self._device.sample_rate_hz
+        if abs(next_start - end) <= 1:
             yield self._next(samples, self._follow_jump(stamp_ns))
+        elif self.time < start and end < next_start < soon:  # A host so slow that it loses again.
+            self._note_overflow()
+            self._bad_stamps = 0
+            yield self._next(samples, start)
         else:
             self._note_bad_stamp()
             yield self._next(samples, self.time)
