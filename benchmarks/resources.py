@@ -38,6 +38,19 @@ def seconds_to_stop(folder, *options):
         return time.monotonic() - started
 
 
+def repaired_files(folder):
+    """Over a link that loses frames, so that every block is decoded."""
+    lossy = ["--set", "channel.fading=none", "--set", "channel.snr_db=12", "--repair", 0.3]
+    for size in (300_000, 3_000_000):
+        (file := folder / "photo.jpg").write_bytes(os.urandom(size))
+        result, peak = peak_megabytes(
+            "run", "direct", *lossy, "--send", file, "--receive", folder / "out", "--force"
+        )
+        whole = file.read_bytes() == (folder / "out" / "source-1.jpg").read_bytes()
+        repaired = result["sources"][0]["file"]["frames_repaired"]
+        print(f"file of {size / 1e6} MB: {peak:.0f} MB, {repaired} frames repaired, whole: {whole}")
+
+
 def main():
     peak_megabytes("run", "three-hop", "--frames", 1)  # Compiling takes memory of its own.
     with tempfile.TemporaryDirectory() as scratch:
@@ -50,6 +63,7 @@ def main():
         size = (folder / "a" / "destination.sigmf-data").stat().st_size
         result, peak = peak_megabytes("replay", folder / "a", "--check")
         print(f"replay of {size / 1e9:.2f} GB: {peak:.0f} MB, failures {result['check_failures']}")
+        repaired_files(folder)
         print(f"Ctrl-C, threads: {seconds_to_stop(folder / 'b'):.2f} s")
         print(f"Ctrl-C, processes: {seconds_to_stop(folder / 'c', '--processes'):.2f} s")
 

@@ -143,6 +143,9 @@ def _report(
 
 
 def _status_lines(status: dict[str, Any]) -> Iterator[str]:
+    from sdrwsn.report.summary import file_verdict
+    from sdrwsn.scoring.result import FileResult
+
     width = max(len(part["host"]) for part in status["parts"])
     for part in status["parts"]:
         name, host, process = part["name"], part["host"], part["process"]
@@ -151,6 +154,8 @@ def _status_lines(status: dict[str, Any]) -> Iterator[str]:
             yield from (f"    {line}" for line in part["last_words"])
     for source in status["sources"]:
         yield "{name}: {frames_ok} frames delivered, {frames_lost} lost".format_map(source)
+        if "file" in source:
+            yield f"    its file is {file_verdict(FileResult(**source['file']))}"
     notable = [event for event in status["events"] if not event["text"].endswith(" is up")]
     for event in notable[-_EVENTS_SHOWN:]:
         yield f"{time.strftime('%T', time.localtime(event['time']))} {event['text']}"

@@ -11,10 +11,12 @@ from sdrwsn.cli.results import (
     Metrics,
     Plot,
     Receive,
+    Repair,
     Watch,
     WatchPort,
     check_plot,
     progress_bar,
+    require_whole_files,
     show,
     showing_if_interrupted,
     watching,
@@ -47,6 +49,7 @@ def run(
         typer.Option(metavar="FILE", help="Send a file, not the test pattern; one per source."),
     ] = None,
     receive: Receive = None,
+    repair: Repair = None,
     record: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Record the destination's IQ for replay.")
     ] = None,
@@ -76,6 +79,8 @@ def run(
         overrides = parse_settings(settings or [])
         if send:
             overrides["payload.files"] = [str(path) for path in send]
+        if repair is not None:
+            overrides["payload.repair"] = repair
         loaded = load_flowgraph(flowgraph, overrides)
         check_plot(plot, force, loaded.payload.files)
 
@@ -100,6 +105,7 @@ def run(
                     per_frame=per_frame,
                 )
             show(result, plot, as_json)
+    require_whole_files(result)
 
 
 def replay(
@@ -124,6 +130,7 @@ def replay(
     channels: Channels = None,
     recording: Recording = None,
     receive: Receive = None,
+    repair: Repair = None,
     realtime: Realtime = False,
     metrics: Metrics = None,
     watch: Watch = False,
@@ -156,6 +163,7 @@ def replay(
                     flowgraph=flowgraph,
                     check=check,
                     tolerance=tolerance,
+                    repair=repair,
                     receive=receive,
                     overwrite=force,
                     realtime=realtime or watch,
@@ -171,3 +179,4 @@ def replay(
         raise typer.Exit(1)
     if check:
         tell("check passed")
+    require_whole_files(result, repair_asked=repair is not None or "payload.repair" in overrides)

@@ -26,6 +26,7 @@ from sdrwsn.cli.results import (
     Receive,
     Watch,
     WatchPort,
+    require_whole_files,
     show,
     showing_if_interrupted,
     watching,
@@ -129,6 +130,7 @@ def node(
                     watchers=[watcher] if watcher else [],
                 )
             show(result, None, as_json)
+    require_whole_files(result)
 
 
 def emulator(

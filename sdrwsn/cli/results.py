@@ -23,6 +23,13 @@ Plot = Annotated[
 Receive = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Write each source's payload into this folder.")
 ]
+Repair = Annotated[
+    float | None,
+    typer.Option(
+        metavar="FRACTION",
+        help="Files go with this share of extra frames, such as 0.3. Status 1 unless whole.",
+    ),
+]
 Metrics = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write metrics as JSON Lines, twice a second.")
 ]
@@ -85,6 +92,20 @@ def show(result: "Result", plot_path: Path | None, as_json: bool) -> None:
         from sdrwsn.report.plots import plot
 
         plot(result, plot_path)
+
+
+def require_whole_files(result: "Result", repair_asked: bool = False) -> None:
+    """Exit with status 1 unless every file that was sent with repair is whole."""
+    files = {s.name: s.file for s in result.sources if s.file and s.file.coded}
+    problems = [
+        f"{name}'s file is damaged: {f.problem}" for name, f in files.items() if not f.whole
+    ]
+    if repair_asked and not files:
+        problems.append("no source sent a file with repair")
+    for problem in problems:
+        tell(problem)
+    if problems:
+        raise typer.Exit(1)
 
 
 @contextmanager

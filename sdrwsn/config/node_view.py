@@ -30,6 +30,7 @@ class NodeView:
         self.start_delay_s = tables.radio.start_delay_s
         self.given_frequency_hz = tables.radio.frequency_hz
         self.payload_files = tables.payload.files
+        self.repair = tables.payload.repair
         self.topology = Topology(tables.network)
 
     @cached_property

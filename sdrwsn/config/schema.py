@@ -10,6 +10,7 @@ PartName = Any
 Blocks = Annotated[tuple[dict[str, Any], ...], Meta(max_length=64)]
 # Each tap is a fading of its own to draw. The longest of 3GPP's delay lines has 24.
 _MAX_TAPS = 32
+MAX_REPAIR = 10  # It mends a link that loses four frames in five. A worse one needs another cure.
 Decibels = Annotated[float, Meta(ge=-100, le=100)]
 Delays = Annotated[tuple[Annotated[float, Meta(ge=0)], ...], Meta(max_length=_MAX_TAPS)]
 Powers = Annotated[tuple[Decibels, ...], Meta(max_length=_MAX_TAPS)]
@@ -163,6 +164,7 @@ class RadioKeys(NodeRadio, frozen=True):
 
 class Payload(Table, frozen=True):
     files: Annotated[tuple[str, ...], Meta(max_length=16)] = ()
+    repair: Annotated[float, Meta(ge=0, le=MAX_REPAIR)] | None = None
 
 
 class Tables(Table, frozen=True):

@@ -21,7 +21,8 @@ def figures(derived: Derived, reception: Reception) -> dict[str, Any]:
     """Counts are since the start; SINR and links are recent."""
     layout, history = derived.flowgraph.layout, reception.history
     sources = []
-    for name, score in zip(derived.topology.groups["source"], reception.scores, strict=True):
+    names = derived.topology.groups["source"]
+    for name, score, check in zip(names, reception.scores, reception.file_checks, strict=True):
         sources.append(
             {
                 "name": name,
@@ -32,6 +33,7 @@ def figures(derived: Derived, reception: Reception) -> dict[str, Any]:
                 "bits_checked": score.bits_checked,
                 "bit_errors": score.bit_errors,
                 "sinr_db": score.recent_sinr_db,
+                **check.figures(),
             }
         )
     return {

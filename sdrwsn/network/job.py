@@ -72,6 +72,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
             "radio.sample_rate_hz": derived.flowgraph.radio.sample_rate_hz,
             "radio.frequency_hz": derived.frequency_hz,
             "radio.tx_level_dbfs": document["radio"]["tx_level_dbfs"],
+            "payload.repair": document["payload"]["repair"],
             "--seed": self.run.seed,
             "--frames": "unlimited" if self.run.frames == MAX_FRAMES else self.run.frames,
             "--epoch": None if derived.uses_emulator else self.epoch_s,

@@ -48,6 +48,7 @@ def replay(
     progress: Callable[[Progress], object] | None = None,
     watch: Watcher | None = None,
     per_frame: bool | str | os.PathLike[str] | None = False,
+    repair: float | None = None,
 ) -> Result:
     """Run the receiver on a capture, as `sdrwsn replay` does.
 
@@ -57,6 +58,8 @@ def replay(
     The other arguments are those of `run`.
     """
     check_number("tolerance", tolerance, 0, 1)
+    if repair is not None:
+        overrides = {**(overrides or {}), "payload.repair": repair}
     with capture if isinstance(capture, IqFile) else open_capture(Path(capture)) as file:
         label = file._file_map.label
         stored = read_capture(file.metadata.get("global", {}), Path(label).parent, label)

@@ -53,6 +53,7 @@ def run(
     progress: Callable[[Progress], object] | None = None,
     watch: Watcher | None = None,
     per_frame: bool | str | os.PathLike[str] | None = False,
+    repair: float | None = None,
 ) -> Result:
     """Run every node of `flowgraph`, and the emulator if they are on it, as `sdrwsn run` does.
 
@@ -60,12 +61,15 @@ def run(
     folder for a capture, `receive` one for each source's payload, and `metrics` a JSON Lines file;
     `overwrite` lets them replace files. `progress` and `watch` are called now and then from other
     threads, `watch` with what the live page shows. With `per_frame`, the result's `per_frame` has a
-    record for each frame; give the name of a .npy file to keep them there too.
+    record for each frame; give the name of a .npy file to keep them there too. `repair` sets
+    `payload.repair`; each source's `file` in the result says whether its file is whole.
 
     >>> run("direct", frames=3).frames_detected
     3
     """
-    derived = Derived(load_flowgraph(flowgraph))
+    derived = Derived(
+        load_flowgraph(flowgraph, {} if repair is None else {"payload.repair": repair})
+    )
     facts = run_facts(derived, seed, frames)
 
     # Everything is checked before any file or radio is touched.

@@ -147,6 +147,8 @@ def serve_receiver(
         accounts = [Account(*row) for row in _read(state, _RECEIVED_FILE).get("files", ())]
         reception.write_to(reception.output_paths(receive, overwrite or bool(accounts)), accounts)
     if state:
+        for number, check in enumerate(reception.file_checks, 1):
+            check.keep_in(state / f"source-{number}.frames")
         watchers = [*watchers, partial(_keep_state, state, reception)]
     remote = name == DETECTOR
     parts = [EMULATOR] if EMULATOR in job.addresses else []

@@ -127,6 +127,7 @@ class SourceNode(_Transmitter):
         open_radio: Callable[[], Radio],
         *taps: Block,
     ) -> None:
+        payload.prepare()
         super().__init__(view, name, open_radio, *taps)
         self._payload = payload
 

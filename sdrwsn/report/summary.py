@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from sdrwsn._text import printable
-from sdrwsn.scoring.result import LinkResult, Result, SourceResult
+from sdrwsn.scoring.result import FileResult, LinkResult, Result, SourceResult
 
 _RANGES_SHOWN = 8
 _WEAK_LINK_DB = 10.0  # Under a tenth of its group's best, a sender adds little.
@@ -125,15 +125,29 @@ def _notes(result: Result) -> Iterator[str]:
         if faults:
             counts = (f"{count} {kind.replace('_', ' ')}" for kind, count in faults.items())
             yield f"Radio        {name}: {', '.join(counts)}"
+    with_repair = any(source.file and source.file.coded for source in result.sources)
     for source in result.sources:
         if source.output:
-            yield f"Received     {source.name} in {source.output}: {_missing(source)}"
+            aside = " (no file, so no repair)" if with_repair and not source.file else ""
+            yield f"Received     {source.name}{aside} in {source.output}: {_missing(source)}"
+        if source.file and (source.file.coded or not source.file.whole):
+            yield f"File         {source.name}: {file_verdict(source.file)}"
+
+
+def file_verdict(file: FileResult) -> str:
+    if file.whole and not file.coded:
+        return "whole"
+    if file.whole:
+        return f"whole, {file.length_bytes} bytes, {file.frames_repaired} frame(s) repaired"
+    if file.suggested_repair:
+        return f"DAMAGED: {file.problem}; send it with --repair {file.suggested_repair:g}"
+    return f"DAMAGED: {file.problem}"
 
 
 def _missing(source: SourceResult) -> str:
     ranges = source.missing_frames
     if not ranges:
-        return "complete"
+        return "complete" if source.file is None or source.file.whole else "DAMAGED"
     shown = [
         f"{low} to the end" if high is None else str(low) if low == high else f"{low}-{high}"
         for low, high in ranges[:_RANGES_SHOWN]

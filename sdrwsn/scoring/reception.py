@@ -25,6 +25,7 @@ from sdrwsn.nodes.destination import builtin_estimator
 from sdrwsn.nodes.own_parts import rx_blocks
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.receiver import Receiver
+from sdrwsn.scoring.file_check import FileCheck, judge_files
 from sdrwsn.scoring.history import History
 from sdrwsn.scoring.ledger import Account
 from sdrwsn.scoring.per_frame import PerFrame
@@ -63,6 +64,12 @@ class Reception(Chain):
                 punctual=flowgraph.network.sync == "shared",
                 slip_samples=derived.max_slip_samples,
             )
+            for source in range(layout.num_sources)
+        ]
+        for payload in payloads or ():
+            payload.prepare()
+        self.file_checks = [
+            FileCheck(derived.view, source, payloads[source] if payloads else None)
             for source in range(layout.num_sources)
         ]
         self._hash = hashlib.sha256()
@@ -167,6 +174,7 @@ class Reception(Chain):
                 self._payloads[index].num_frames if self._payloads else None
             )
             sources[index].output = str(file.path)
+        judge_files(self.file_checks, sources, num_frames)
 
         def total(name: str) -> int | None:
             counts = [getattr(source, name) for source in sources]
@@ -220,12 +228,14 @@ class Reception(Chain):
         for packet in chunk.data:
             source = int(packet["source"])
             score = self.scores[source]
-            had_restarted = score.restarted
+            had_restarted, check = score.restarted, self.file_checks[source]
+            if packet["intact"]:
+                check.add(packet)
             if score.add(packet):
                 self._hash.update(payload_of(packet))
                 if score.restarted and not had_restarted:
                     self._warn_of_restart(source, float(packet["time"]))
-                if source in self._files and not score.restarted:
+                if source in self._files and not score.restarted and not check.is_repaired:
                     self._files[source].write(packet)
             if self._per_frame and score.latest:
                 first_due = min(score.first_due for score in self.scores)

@@ -15,6 +15,19 @@ RESULT_VERSION = 1
 
 
 @dataclass
+class FileResult:
+    """The verdict on a file. One that is not `coded`, with repair, is judged by its frames."""
+
+    whole: bool
+    coded: bool
+    length_bytes: int | None = None
+    sha256: str | None = None
+    frames_repaired: int = 0
+    problem: str | None = None
+    suggested_repair: float | None = None
+
+
+@dataclass
 class SourceResult:
     name: str
     frames_sent: int | None
@@ -29,6 +42,7 @@ class SourceResult:
     missing_frames: list[tuple[int, int | None]] | None = None
     """With a file written out: the first and last sequence number of each run of missing frames."""
     output: str | None = None
+    file: FileResult | None = None
 
 
 @dataclass

@@ -125,8 +125,10 @@ class Deployment:
                 part = {"name": name, "host": host, "process": process, "health": health.get(name)}
                 parts.append(part | {"last_words": answer.get("last_words", {}).get(name, [])})
         good = {("running", "up"), ("stopped", "finished")}
+        files = [source["file"] for source in snapshot.get("sources", []) if "file" in source]
         return {
-            "ok": all((part["process"], part["health"]) in good for part in parts),
+            "ok": all((part["process"], part["health"]) in good for part in parts)
+            and all(file["whole"] for file in files if file["coded"]),
             "parts": parts,
             "errors": list(errors.values()),
             "sources": snapshot.get("sources", []),

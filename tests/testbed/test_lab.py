@@ -2,7 +2,9 @@
 
 import json
 import os
+import random
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -118,3 +120,22 @@ def test_down_leaves_nothing_running_and_what_is_fetched_adds_up_and_replays(lab
     first, second = (sdrwsn.replay(capture) for capture in sorted(fetched.glob("captures/*")))
     assert first.frames_ok >= 0.9 * first.frames_sent > 50
     assert second.frames_ok >= 0.8 * second.frames_sent
+
+
+def test_a_file_with_repair_outlasts_its_receiver(lab):
+    (lab.folder / "photo.jpg").write_bytes(sent := random.Random(0).randbytes(20_000))
+    lab.write_inventory(settings={"payload.files": ["photo.jpg"], "payload.repair": 3})
+    for earlier in lab.root("south").glob("deployments/*/runs/*"):
+        shutil.rmtree(earlier)
+    lab.deploy("up")
+    wait_for(lambda: frames_ok(lab) > 80)
+    os.kill(lab.pid_of("south", "detector"), signal.SIGKILL)
+    wait_for(lambda: lab.metrics()[-1]["final"])
+    assert "detector has restarted" in lab.events()
+    # The file's own 99 frames went first, and mostly to the receiver that was killed.
+    assert lab.metrics()[-1]["sources"][0]["file"]["frames_repaired"] < 40
+    status = subprocess.run(lab.deploy_command("status"), capture_output=True, text=True)
+    assert "its file is whole, 20000 bytes" in status.stdout
+    lab.deploy("down")
+    lab.deploy("fetch", "--out", lab.folder / "files")
+    assert [path.read_bytes() for path in lab.folder.glob("files/*/received/*")] == [sent]
