@@ -8,6 +8,7 @@ import numba
 from numba.core import event
 
 from sdrwsn._kernel_cache import KernelCache
+from sdrwsn._pulse import expect_slow_step
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,6 +20,19 @@ _NOT_KEPT = (
     "folder with free space"
 )
 _caches: dict[object, KernelCache | None] = {}
+
+
+class _Excusing(event.Listener):  # type: ignore[misc]
+    """So that a supervisor does not take compiling for being stuck."""
+
+    def on_start(self, _: object) -> None:
+        expect_slow_step()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+event.register("numba:compile", _Excusing())
 
 
 def kernel(function: F) -> F:

@@ -34,6 +34,11 @@ class FinderBlock(Block):
         ]
         self._count = 0
 
+    @property
+    def searched_until(self) -> float:
+        """Every burst that starts before this has been given, or never will be."""
+        return min(finder.needed_from for finder in self._finders)
+
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
         self._buffer.append(chunk)
         return self._advance()

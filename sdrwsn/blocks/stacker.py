@@ -58,6 +58,10 @@ class SlotStacker(Block):
         self._epoch = self._count = 0
         self._skews = Skews(self._layout, self._num_radios, self._max_slip_samples)
 
+    def num_waiting(self, before: float) -> int:
+        """How many frames from `before` that time are still held for more copies."""
+        return sum(frame.time < before and bool(frame.heard) for frame in self._open)
+
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
         # Frames outlast the chunk, whose sender may use its array again.
         symbols = chunk.data["symbols"][:, self._layout.preamble_index :]

@@ -5,12 +5,14 @@ import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import msgspec
 import numpy as np
 
 from sdrwsn._digests import sha256_of
+from sdrwsn._disk import Outages, is_disk_full
 from sdrwsn._errors import InputError, RunError
 from sdrwsn._text import suggestion
 from sdrwsn.blocks.iq_file import Recorder
@@ -30,7 +32,7 @@ from sdrwsn.config.storing import to_stored
 from sdrwsn.config.topology import DESTINATION, selects
 from sdrwsn.emulator.trace import load_trace
 from sdrwsn.iq.datatypes import parse_datatype
-from sdrwsn.iq.sigmf_fields import RUN_KEY
+from sdrwsn.iq.sigmf_fields import DATA_SUFFIX, RUN_KEY
 from sdrwsn.iq.sigmf_writer import SigmfWriter
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.chunk import Chunk
@@ -85,35 +87,61 @@ def plan_recording(
 def prepare_folder(derived: Derived, plan: RecordingPlan) -> None:
     """Clear out an earlier capture, and copy in the files that a replay will need."""
     folder = Path(plan.folder)
-    trace = load_trace(derived)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"--record: cannot make {folder}: {error.strerror}") from None
     try:
         for path in _old_files(derived, plan):
             path.unlink()
-        if DESTINATION not in plan.nodes:
-            return
-        for original, name in zip(
-            derived.flowgraph.payload.files, _sent_names(derived), strict=True
-        ):
-            if name and not (folder / name).exists():
-                shutil.copyfile(original, folder / name)
-        if trace is not None and not (folder / TRACE_NAME).exists():
-            np.save(folder / TRACE_NAME, trace)
+        _copy_inputs(derived, plan)
     except OSError as error:
+        if is_disk_full(error):  # The recorder keeps trying.
+            return
+        if not folder.is_dir():
+            raise InputError(f"--record: cannot make {folder}: {error.strerror}") from None
         raise RunError(f"cannot write into {folder}: {error.strerror or error}") from None
 
 
 @contextmanager
 def open_recording(
-    derived: Derived, plan: RecordingPlan | None, node: str, run: RunFacts
+    derived: Derived, plan: RecordingPlan | None, node: str, run: RunFacts, outages: Outages
 ) -> Iterator[Recorder | None]:
     """The recorder for what `node` receives, if that is to be recorded."""
     if plan is None or node not in plan.nodes:
         yield None
         return
+    recorder = Recorder(
+        Path(plan.folder, node + DATA_SUFFIX),
+        partial(_open_writer, derived, plan, node, run),
+        outages,
+        (plan.seconds or math.inf) * derived.flowgraph.radio.sample_rate_hz,
+    )
+    try:
+        yield recorder
+    finally:
+        recorder.finish()
+
+
+def _copy_inputs(derived: Derived, plan: RecordingPlan) -> None:
+    """Make the folder, with the files that a replay will need. None is left half copied."""
+    folder = Path(plan.folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    if DESTINATION not in plan.nodes:
+        return
+    draft = folder / ".input.npy"
+    try:
+        for original, name in zip(
+            derived.flowgraph.payload.files, _sent_names(derived), strict=True
+        ):
+            if name and not (folder / name).exists():
+                Path(shutil.copyfile(original, draft)).replace(folder / name)
+        if not (folder / TRACE_NAME).exists() and (trace := load_trace(derived)) is not None:
+            np.save(draft, trace)
+            draft.replace(folder / TRACE_NAME)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _open_writer(derived: Derived, plan: RecordingPlan, node: str, run: RunFacts) -> SigmfWriter:
+    if node == DESTINATION:
+        _copy_inputs(derived, plan)
     flowgraph = derived.flowgraph
     document = to_stored(flowgraph)
     document["payload"]["files"] = _sent_names(derived)
@@ -133,15 +161,14 @@ def open_recording(
         fields[RUN_KEY] = msgspec.to_builtins(run)
         copies = filter(None, [*document["payload"]["files"], document["channel"]["trace"]])
         fields[INPUTS_KEY] = {name: sha256_of(Path(plan.folder, name)) for name in copies}
-    with SigmfWriter(
+    return SigmfWriter(
         Path(plan.folder) / node,
         sample_rate=flowgraph.radio.sample_rate_hz,
         frequency=derived.frequency_hz,
         channels=derived.topology.num_channels(node),
         datatype=plan.datatype,
         global_fields=fields,
-    ) as writer:
-        yield Recorder(writer, (plan.seconds or math.inf) * flowgraph.radio.sample_rate_hz)
+    )
 
 
 def annotate_packets(recorder: Recorder, layout: Layout, packets: Chunk) -> None:
@@ -152,7 +179,7 @@ def annotate_packets(recorder: Recorder, layout: Layout, packets: Chunk) -> None
         if packet["intact"]:
             fields["sdrwsn:sequence"] = int(packet["sequence"])
             fields["core:label"] = f"source-{number} #{packet['sequence']}"
-        recorder.writer.annotate(round(packet["time"]), layout.burst_samples, fields)
+        recorder.annotate(round(packet["time"]), layout.burst_samples, fields)
 
 
 def _sent_names(derived: Derived) -> list[str]:

@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when called, so that --help is quick."""
 
+import io
 import os
 import sys
 import threading
@@ -7,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from sdrwsn._disk import LossyLog
 from sdrwsn._version import __version__
 from sdrwsn.cli import calibrate, deploy, doctor, files, network, paper, parts, sweep
 from sdrwsn.stream.tasks import interrupt_once
@@ -52,6 +54,11 @@ def _options(
 
 def main() -> None:
     interrupt_once()
+    if sys.stderr:  # A log on a full disk must not stop a radio.
+        log = io.BufferedWriter(LossyLog(sys.stderr.fileno(), "w", closefd=False))
+        sys.stderr = io.TextIOWrapper(
+            log, sys.stderr.encoding, "backslashreplace", line_buffering=True
+        )
     try:
         app(prog_name="sdrwsn")
     except SystemExit as ending:

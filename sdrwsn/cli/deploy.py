@@ -90,7 +90,7 @@ def fetch(
     with reporting_errors():
         _sites(inventory).fetch(out, force)
         for path in sorted(
-            [*out.glob("*/metrics.jsonl"), *out.glob("*/captures/*"), *out.glob("*/received")]
+            [*out.glob("*/metrics.jsonl*"), *out.glob("*/captures/*"), *out.glob("*/received")]
         ):
             print(printable(str(path)))
 
@@ -156,6 +156,13 @@ def _status_lines(status: dict[str, Any]) -> Iterator[str]:
         yield "{name}: {frames_ok} frames delivered, {frames_lost} lost".format_map(source)
         if "file" in source:
             yield f"    its file is {file_verdict(FileResult(**source['file']))}"
+    if status["age_s"] is None:
+        yield "there are no figures from the receiver"
+    else:
+        yield f"these figures are {status['age_s']:.1f} s old{', and stale' * status['stale']}"
+    for problem in status["problems"]:
+        since = problem["since"] and time.strftime(" since %F %T", time.localtime(problem["since"]))
+        yield f"problem{since or ''}: {problem['text']}"
     notable = [event for event in status["events"] if not event["text"].endswith(" is up")]
     for event in notable[-_EVENTS_SHOWN:]:
         yield f"{time.strftime('%T', time.localtime(event['time']))} {event['text']}"

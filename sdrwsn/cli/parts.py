@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -90,6 +90,9 @@ def node(
     ] = None,
     receive: Receive = None,
     metrics: Metrics = None,
+    metrics_mb: Annotated[
+        float, typer.Option(metavar="MB", help="Keep only the latest metrics, up to this much.")
+    ] = 400,
     watch: Watch = False,
     watch_port: WatchPort = 0,
     force: Force = False,
@@ -106,6 +109,7 @@ def node(
         derived, job = _prepare(flowgraph, settings, emulator, detector, keys, frames, seed, epoch)
         standalone.check_node_name(derived, name)
         check_may_transmit(derived, name)
+        metrics_bytes = 1e6 * check_number("--metrics-mb", metrics_mb, 0, above=True)
         detects = name in ("destination", "detector")
         if not detects and (receive or metrics or watch):
             raise InputError("--receive, --metrics and --watch are for destination or detector")
@@ -125,6 +129,7 @@ def node(
                     name,
                     state=state,
                     metrics=metrics,
+                    metrics_bytes=metrics_bytes,
                     receive=receive,
                     overwrite=force,
                     watchers=[watcher] if watcher else [],
@@ -217,7 +222,7 @@ def _prepare(
 
 
 def _run_quiet_part(
-    derived: "Derived", name: str, task: Callable[[], object], as_json: bool
+    derived: "Derived", name: str, task: Callable[[], dict[str, Any]], as_json: bool
 ) -> None:
     from threadpoolctl import threadpool_limits
 
@@ -229,4 +234,7 @@ def _run_quiet_part(
         figures = run_tasks({name: task}, grace_seconds(derived))[name]
     if as_json:
         print_json(figures)
+    # No error, since a supervisor would then start the part again.
+    for failure in figures.get("write_failures", ()):
+        tell(failure)
     tell(f"{name} has finished")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sdrwsn._errors import InputError
+from sdrwsn._errors import InputError, RunError
 from sdrwsn.cli.common import print_json, printing_to_stderr, tell
 
 if TYPE_CHECKING:
@@ -70,12 +70,18 @@ def check_plot(path: Path | None, force: bool, inputs: Iterable[str] = ()) -> No
 
 @contextmanager
 def showing_if_interrupted(plot_path: Path | None, as_json: bool) -> Iterator[None]:
-    from sdrwsn.scoring.result import Interrupted
+    from sdrwsn.scoring.result import Interrupted, OutputLost
 
     try:
         yield
     except Interrupted as interruption:
+        for failure in interruption.result.write_failures:
+            tell(failure)
         show(interruption.result, plot_path, as_json)
+        raise
+    except OutputLost as loss:
+        with suppress(OSError, InputError, RunError):  # These may go to the same disk.
+            show(loss.result, plot_path, as_json)
         raise
 
 

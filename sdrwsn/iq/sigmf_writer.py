@@ -1,6 +1,5 @@
 """Writing a SigMF pair that can be opened at any moment, even after a crash."""
 
-import errno
 import hashlib
 import json
 import os
@@ -14,6 +13,7 @@ import numpy as np
 from typing_extensions import Self
 
 from sdrwsn._checks import check_count, check_number
+from sdrwsn._disk import is_disk_full
 from sdrwsn._errors import InputError, RunError
 from sdrwsn._types import Array
 from sdrwsn._version import __version__
@@ -23,7 +23,6 @@ from sdrwsn.iq.datatypes import parse_datatype
 from sdrwsn.iq.file_map import MAX_CHANNELS, MAX_HZ
 
 _SIGMF_VERSION = "1.2.0"
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class SigmfWriter:
@@ -147,6 +146,13 @@ class SigmfWriter:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _resume(self) -> None:
+        """After a failed write: take samples again, which will open a capture of their own."""
+        while self._file_starts and self._file_starts[-1] == self.samples:
+            del self._captures[-1], self._file_starts[-1], self._stream_starts[-1]
+        self._data.seek(self.samples * self._step_bytes)
+        self._failed, self._next_capture = False, {}
+
     def _create(self, overwrite: bool) -> IO[bytes]:
         data = None
         try:
@@ -163,7 +169,7 @@ class SigmfWriter:
             if data:
                 data.close()
                 self.data_path.unlink()
-            kind = RunError if error.errno in _DISK_FULL else InputError
+            kind = RunError if is_disk_full(error) else InputError
             raise kind(f"{self.data_path}: cannot be created: {_cause(error)}") from error
         return data
 
@@ -264,7 +270,7 @@ class SigmfWriter:
 
 
 def _cause(error: OSError) -> str:
-    if error.errno in _DISK_FULL:
+    if is_disk_full(error):
         return f"the disk is full ({error.strerror}); free some space or write elsewhere"
     return f"{error.strerror}; check the folder or write elsewhere"
 

@@ -1,6 +1,7 @@
 """The receiver's state at one moment, for the metrics and the live page. See docs/watching.md."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -22,13 +23,12 @@ def figures(derived: Derived, reception: Reception) -> dict[str, Any]:
     layout, history = derived.flowgraph.layout, reception.history
     sources = []
     names = derived.topology.groups["source"]
-    for name, score, check in zip(names, reception.scores, reception.file_checks, strict=True):
+    rows = zip(names, reception.scores, reception.statements(), reception.file_checks, strict=True)
+    for name, score, counts, check in rows:
         sources.append(
             {
                 "name": name,
-                **score.ledger.statement(
-                    score.num_due(reception.examined_until - layout.pipeline_samples)
-                ),
+                **counts,
                 "corrupt_payloads": score.corrupt_payloads,
                 "bits_checked": score.bits_checked,
                 "bit_errors": score.bit_errors,
@@ -45,6 +45,17 @@ def figures(derived: Derived, reception: Reception) -> dict[str, Any]:
         "sources": sources,
         "links": [asdict(link) for link in reception.links(recent=True)],
     }
+
+
+def carried_on(now: dict[str, Any], earlier: Mapping[str, Any]) -> dict[str, Any]:
+    """`figures`, with the counts from before a restart. The ledgers carry their own."""
+    for key in ("gaps", "lost_samples", "updates", "symbols"):
+        now[key] += earlier.get(key, 0)
+    now["air_seconds"] = now["air_seconds"] or earlier.get("air_seconds", 0.0)
+    for source, before in zip(now["sources"], earlier.get("sources", ()), strict=False):
+        for key in ("corrupt_payloads", "bits_checked", "bit_errors"):
+            source[key] += before.get(key, 0)
+    return now
 
 
 def pictures(derived: Derived, reception: Reception) -> dict[str, Any]:

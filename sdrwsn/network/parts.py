@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict
 from typing import Any
 
+from sdrwsn._disk import Outages
+from sdrwsn._pulse import expect_slow_step
 from sdrwsn.blocks.taps import Tap
 from sdrwsn.capture.recording import open_recording
 from sdrwsn.config.flowgraph import Derived
@@ -29,12 +31,15 @@ def run_part(derived: Derived, job: Job, name: str) -> dict[str, Any]:
     """Run the emulator, a source, a relay or an antenna to the end, and return its figures."""
     if name == EMULATOR:
         return run_emulator(derived, job)
+    outages = Outages()
     with _heartbeat(derived, job, name) as vitals, ExitStack() as stack:
-        recorder = stack.enter_context(open_recording(derived, job.recording, name, job.run))
+        recording = open_recording(derived, job.recording, name, job.run, outages)
+        recorder = stack.enter_context(recording)
         node = _make_node(derived, job, name, stack, vitals, [recorder] if recorder else [])
         vitals.read = lambda: asdict(node.result())
         node.run()
-    return vitals.read()
+    losses = [text for _, text in outages.losses.values()]
+    return vitals.read() | ({"write_failures": losses} if losses else {})
 
 
 def run_emulator(
@@ -85,6 +90,7 @@ def _make_node(
     sender = derived.topology.transmitters.get(name)
 
     def opened() -> Radio:
+        expect_slow_step()
         return stack.enter_context(open_radio(derived.view, name, job.setting(derived)))
 
     if sender is None:

@@ -6,6 +6,7 @@ from functools import partial
 
 import msgspec
 
+from sdrwsn._pulse import expect_slow_step
 from sdrwsn.blocks.taps import Tap
 from sdrwsn.capture.format import Expected
 from sdrwsn.capture.recording import annotate_packets, open_recording
@@ -35,7 +36,9 @@ def run_receiver(
     started, layout = time.perf_counter(), derived.flowgraph.layout
     num_samples = derived.duration_samples(job.run.frames)
     blocks: list[Block] = [reception.progress_tap(num_samples, progress), reception]
-    with open_recording(derived, job.recording, DESTINATION, job.run) as recorder:
+    with open_recording(
+        derived, job.recording, DESTINATION, job.run, reception.outages
+    ) as recorder:
         if recorder:
             blocks = [recorder, *blocks, Tap(partial(annotate_packets, recorder, layout))]
         source = _open_source(derived, job, remote_antennas, reception.events.append)
@@ -44,7 +47,8 @@ def run_receiver(
         if isinstance(source, Radio):
             result.radio_faults = dict(+source.faults)
         if recorder:
-            recorder.writer.close({EXPECTED_KEY: msgspec.to_builtins(Expected.of(result))})
+            recorder.finish({EXPECTED_KEY: msgspec.to_builtins(Expected.of(result))})
+    result.write_failures = reception.write_failures()
     return result
 
 
@@ -52,6 +56,7 @@ def _open_source(
     derived: Derived, job: Job, remote_antennas: bool, announce: Callable[[str], object]
 ) -> Source:
     if not remote_antennas:
+        expect_slow_step()
         return open_radio(derived.view, DESTINATION, job.setting(derived))
     live = not (job.supervised and derived.waits_for_host)
     names, rate_hz = derived.topology.antennas, derived.flowgraph.radio.sample_rate_hz

@@ -25,11 +25,12 @@ from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.iq.reader import IqFile, open_iq, require_sample_rate
 from sdrwsn.iq.sigmf_fields import META_SUFFIX
-from sdrwsn.monitoring.monitor import Monitor, Watcher, check_metrics_path, fresh_metrics
+from sdrwsn.monitoring.metrics_file import check_metrics_path, fresh_metrics
+from sdrwsn.monitoring.monitor import Monitor, Watcher
 from sdrwsn.nodes.payload import Payload, open_payloads
 from sdrwsn.scoring.per_frame import per_frame_path
 from sdrwsn.scoring.reception import Progress, Reception
-from sdrwsn.scoring.result import Result
+from sdrwsn.scoring.result import Result, unless_output_was_lost
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.graph import pump
 
@@ -98,23 +99,23 @@ def replay(
         monitor = Monitor(
             derived, reception, metrics=fresh_metrics(metrics), watchers=[watch] if watch else []
         )
+        num_frames = stored.run.frames if stored.run else 0
+        if failures or not stored.expected:  # It answers only for the frames that it had time for.
+            missing = derived.duration_samples(num_frames) - end
+            num_frames -= max(0, math.ceil(missing / derived.flowgraph.layout.cycle_samples))
         started = time.perf_counter()
         with (
+            monitor.running() if metrics or watch else nullcontext(),
             reception.keeping_result(),
             threadpool_limits(1),
-            monitor.running() if metrics or watch else nullcontext(),
         ):
             pump(IqFileSource(file), *blocks)
+            result = reception.result(num_frames, time.perf_counter() - started)
 
-    num_frames = stored.run.frames if stored.run else 0
-    if failures or not stored.expected:  # It answers only for the frames that it had time for.
-        missing = derived.duration_samples(num_frames) - end
-        num_frames -= max(0, math.ceil(missing / derived.flowgraph.layout.cycle_samples))
-    result = reception.result(num_frames, time.perf_counter() - started)
     if check:
         worse = regressions(result, stored.expected, tolerance) if stored.expected else ()
         result.check_failures = [*failures, *worse]
-    return result
+    return unless_output_was_lost(result)
 
 
 def open_capture(path: Path, **options: Any) -> IqFile:

@@ -18,7 +18,8 @@ from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.trace import load_trace
-from sdrwsn.monitoring.monitor import Monitor, Watcher, check_metrics_path, fresh_metrics
+from sdrwsn.monitoring.metrics_file import check_metrics_path, fresh_metrics
+from sdrwsn.monitoring.monitor import Monitor, Watcher
 from sdrwsn.network.job import DETECTOR, MONITOR, Job, grace_seconds
 from sdrwsn.network.parts import run_part
 from sdrwsn.network.processes import run_part_in_process
@@ -31,7 +32,7 @@ from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.receiver import warm_up
 from sdrwsn.scoring.per_frame import per_frame_path
 from sdrwsn.scoring.reception import Progress, Reception
-from sdrwsn.scoring.result import Result
+from sdrwsn.scoring.result import Result, unless_output_was_lost
 from sdrwsn.stream.tasks import Turns, run_tasks
 
 _MAX_IPC_FOLDER_BYTES = 60
@@ -100,7 +101,7 @@ def run(
         warm_up(derived.flowgraph)
     needed = {EMULATOR: derived.uses_emulator, DETECTOR: True, MONITOR: metrics or watch}
     hubs = [hub for hub in needed if needed[hub]]
-    with reception.keeping_result(), ExitStack() as stack:
+    with ExitStack() as stack, reception.keeping_result():
         on_devices = any(spec.device != EMULATOR for spec in derived.radios.values())
         prefix = stack.enter_context(_private_prefix(processes or on_devices))
         job = Job(
@@ -124,7 +125,7 @@ def run(
         receiver = partial(
             run_receiver, derived, job, reception, remote_antennas=remote, progress=progress
         )
-        return _run_parts(derived, job, parts, receiver, processes)
+        return unless_output_was_lost(_run_parts(derived, job, parts, receiver, processes))
 
 
 def _part_names(derived: Derived) -> list[str]:
@@ -154,6 +155,8 @@ def _run_parts(
         answers = run_tasks(tasks, grace_seconds(derived) + 0.5)
     result: Result = answers.pop(DESTINATION)
     late = answers.pop(EMULATOR, {}).get("late", {})
+    for figures in answers.values():
+        result.write_failures += figures.pop("write_failures", [])
     result.nodes = [NodeResult(**figures) for figures in answers.values()]
     for node in result.nodes:
         node.late_bursts += late.get(node.name, 0)

@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 
 from sdrwsn._checks import check_number
+from sdrwsn._disk import Outages, replace_json
 from sdrwsn._errors import InputError
 from sdrwsn._text import suggestion
 from sdrwsn.capture.recording import RecordingPlan, plan_recording, prepare_folder
@@ -22,7 +22,7 @@ from sdrwsn.stream.peers import log
 from sdrwsn.stream.tasks import run_tasks
 
 if TYPE_CHECKING:
-    from sdrwsn.monitoring.monitor import Watcher
+    from sdrwsn.monitoring.monitor import Monitor, Watcher
     from sdrwsn.scoring.reception import Reception
     from sdrwsn.scoring.result import Result
 
@@ -89,7 +89,8 @@ def has_finished(state: Path | None, part: str) -> bool:
 
 def _mark_finished(state: Path | None, part: str) -> None:
     if state:
-        _write(state, f"{part}.finished", {})
+        with suppress(OSError):
+            (state / f"{part}.finished").touch()  # Empty, so that it fits a full disk.
 
 
 def serve_emulator(derived: Derived, job: Job, state: Path | None, wait_s: float) -> dict[str, Any]:
@@ -98,12 +99,13 @@ def serve_emulator(derived: Derived, job: Job, state: Path | None, wait_s: float
         return {}
     margin = round(derived.flowgraph.radio.sample_rate_hz) + 2 * derived.lead_samples
     start_time = reserved = _read(state, _CLOCK_FILE).get("time", 0)
+    outages = Outages()
 
     def reserve(now: int) -> None:
         nonlocal reserved
         if state and now > start_time and now + derived.lead_samples > reserved:
             reserved = now + margin
-            _write(state, _CLOCK_FILE, {"time": reserved})
+            _write(state / _CLOCK_FILE, {"time": reserved}, outages)
 
     wait_s = min(wait_s, _REJOIN_SECONDS) if start_time else wait_s
     figures = run_emulator(derived, job, start_time=start_time, wait_s=wait_s, on_step=reserve)
@@ -118,6 +120,7 @@ def serve_receiver(
     *,
     state: Path | None,
     metrics: Path | None,
+    metrics_bytes: float,
     receive: Path | None,
     overwrite: bool,
     watchers: Sequence["Watcher"],
@@ -125,31 +128,37 @@ def serve_receiver(
     """With `state`, a restarted receiver carries on its count, its metrics and its files."""
     from threadpoolctl import threadpool_limits
 
-    from sdrwsn.monitoring.monitor import Monitor, check_metrics_path, fresh_metrics
+    from sdrwsn.monitoring.metrics_file import MetricsFile, fresh_halves
+    from sdrwsn.monitoring.monitor import Monitor
     from sdrwsn.network.receiving import run_receiver
     from sdrwsn.nodes.payload import MAX_FRAMES, open_payloads
     from sdrwsn.receiver import warm_up
     from sdrwsn.scoring.ledger import Account
     from sdrwsn.scoring.reception import Reception
+    from sdrwsn.scoring.result import unless_output_was_lost
 
     payloads = open_payloads(derived, job.run.seed, job.run.frames)
     reception = Reception(derived, payloads, job.run.seed)
     earlier = _read(state, STATUS_FILE)
+    if metrics and not earlier:
+        fresh_halves(metrics, overwrite)
+    metrics = metrics or (state and state / METRICS_FILE)
+    metrics_file = MetricsFile(metrics, metrics_bytes) if metrics else None
+    line = metrics_file.last_line() if metrics_file and earlier else {}
+    if line.get("time", 0) > earlier.get("time", 0):  # It was killed between writing the two.
+        earlier |= line | {"events": earlier["events"]}
     for score, counts in zip(reception.scores, earlier.get("sources", ()), strict=False):
         score.ledger.resume(counts)
     if job.run.frames < MAX_FRAMES:  # A run with an end answers for what a late start missed.
         for score in reception.scores:
             score.ledger.open_at(0)
-    if metrics and not earlier:
-        check_metrics_path(metrics, overwrite)
-        fresh_metrics(metrics)
     if receive:
         accounts = [Account(*row) for row in _read(state, _RECEIVED_FILE).get("files", ())]
         reception.write_to(reception.output_paths(receive, overwrite or bool(accounts)), accounts)
     if state:
         for number, check in enumerate(reception.file_checks, 1):
             check.keep_in(state / f"source-{number}.frames")
-        watchers = [*watchers, partial(_keep_state, state, reception)]
+        watchers = [*watchers, lambda now: _keep_state(state, reception, monitor, now)]
     remote = name == DETECTOR
     parts = [EMULATOR] if EMULATOR in job.addresses else []
     parts += derived.topology.transmitters
@@ -158,10 +167,11 @@ def serve_receiver(
     monitor = Monitor(
         derived,
         reception,
-        metrics=metrics or (state and state / METRICS_FILE),
+        metrics=metrics_file,
         watchers=watchers,
         endpoint=job.endpoint(derived, MONITOR),
         parts=parts,
+        earlier=earlier,
     )
     monitor.announce(f"{name} has {'restarted' if earlier else 'started'}")
 
@@ -169,16 +179,18 @@ def serve_receiver(
         warm_up(derived.flowgraph)
         return run_receiver(derived, job, reception, remote_antennas=remote)
 
-    with reception.keeping_result(), monitor.running(), threadpool_limits(1):
+    with monitor.running(), reception.keeping_result(), threadpool_limits(1):
         result = run_tasks({name: receiver}, grace_seconds(derived))[name]
     _mark_finished(state, DETECTOR)
-    return result
+    return unless_output_was_lost(result)
 
 
-def _keep_state(state: Path, reception: "Reception", snapshot: dict[str, Any]) -> None:
+def _keep_state(
+    state: Path, reception: "Reception", monitor: "Monitor", snapshot: dict[str, Any]
+) -> None:
     if accounts := reception.accounts():
-        _write(state, _RECEIVED_FILE, {"files": accounts})
-    _write(state, STATUS_FILE, snapshot)
+        _write(state / _RECEIVED_FILE, {"files": accounts}, reception.outages)
+    _write(state / STATUS_FILE, snapshot | {"health": monitor.health.remember()}, reception.outages)
 
 
 def _read(state: Path | None, name: str) -> dict[str, Any]:
@@ -195,8 +207,10 @@ def _read(state: Path | None, name: str) -> dict[str, Any]:
         raise InputError(f"--state: cannot use {state / name}: {error}") from None
 
 
-def _write(state: Path, name: str, content: dict[str, Any]) -> None:
-    with suppress(OSError):  # A full disk must not stop the radio.
-        scratch = state / f".{name}"
-        scratch.write_bytes(msgspec.json.encode(content))
-        scratch.replace(state / name)
+def _write(path: Path, content: dict[str, Any], outages: Outages) -> None:
+    try:
+        replace_json(path, msgspec.json.encode(content))
+    except OSError as error:  # A full disk must not stop the radio.
+        outages.begin(path, error)
+    else:
+        outages.end(path)

@@ -27,7 +27,7 @@ class Ledger:
 
     def __init__(self) -> None:
         self._first_sequence: int | None = None
-        self._earlier_frames_ok = self._accounted_until = 0
+        self._earlier_frames_ok = self._frames_lost = self._num_due = 0
         self._lost: deque[tuple[int, int]] = deque(maxlen=_LOST_RUNS_KEPT)
         self._lock = threading.Lock()
         self.frames_ok = 0
@@ -52,7 +52,7 @@ class Ledger:
     def resume(self, statement: Mapping[str, Any]) -> None:
         first, delivered = statement["first_sequence"], statement["frames_ok"]
         self._first_sequence, self._earlier_frames_ok = first, delivered
-        self._accounted_until = first + delivered + statement["frames_lost"]
+        self._frames_lost = statement["frames_lost"]
         self.next_sequence = statement["next_sequence"]
 
     def has_passed(self, sequence: int) -> bool:
@@ -67,18 +67,21 @@ class Ledger:
             self.next_sequence, self.complete = sequence + 1, last
             self.frames_ok += 1
 
+    def close_at(self, num_sent: int) -> None:
+        """Nothing more will come, and frames below `num_sent` were sent."""
+        self._num_due = num_sent
+
     def statement(self, num_due: int) -> dict[str, Any]:
-        """The counts once frames below `num_due` should have come. Each lost run is given once."""
+        """The counts once no frame below `num_due` can still come. Each lost run is given once."""
         with self._lock:
             first, delivered = self._first_sequence or 0, self._earlier_frames_ok + self.frames_ok
-            self._accounted_until = max(
-                self._accounted_until, self.next_sequence, num_due, first + delivered
-            )
+            num_due = max(num_due, self._num_due, self.next_sequence)
+            self._frames_lost = max(self._frames_lost, num_due - first - delivered)
             return {
                 "first_sequence": first,
                 "next_sequence": self.next_sequence,
                 "frames_ok": delivered,
-                "frames_lost": self._accounted_until - first - delivered,
+                "frames_lost": self._frames_lost,
                 "newly_lost": [self._lost.popleft() for _ in range(len(self._lost))],
             }
 

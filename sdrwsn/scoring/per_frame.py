@@ -84,6 +84,9 @@ class PerFrame:
                 return self._blank[:0]
             return np.memmap(self._file, self._blank.dtype, "r", self._header_bytes, self._count)
 
+    def close(self) -> None:
+        self._file.close()
+
     def _fill(self, row: Record, detection: Record, packet: Record, scored: Scored) -> None:
         derived, source = self._derived, packet["source"]
         row["time_s"] = detection["time"] / derived.flowgraph.radio.sample_rate_hz

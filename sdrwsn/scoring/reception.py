@@ -9,12 +9,14 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
-from sdrwsn._errors import InputError, InputWarning
+from sdrwsn._disk import Outages
+from sdrwsn._errors import InputError, InputWarning, RunError
 from sdrwsn._types import Array
 from sdrwsn.blocks.link_monitor import LinkMonitor
 from sdrwsn.blocks.records import Record, payload_of
+from sdrwsn.blocks.stacker import SlotStacker
 from sdrwsn.blocks.synchroniser import Synchroniser
 from sdrwsn.blocks.taps import GapCounter, Tap
 from sdrwsn.config.flowgraph import Derived
@@ -38,6 +40,9 @@ from sdrwsn.stream.chunk import Chunk
 
 # Below this, 32 pilots a burst cannot tell a link from none.
 _FAINTEST_LINK_SNR = 0.1
+# How late a source on its own clock may be before its frames count as lost: one that has been heard
+# and may restart, and one that has not. Hosts' clocks should agree to 0.1 s.
+_HEARD_LATE_SECONDS, _UNHEARD_LATE_SECONDS = 1.0, 10.0
 
 
 class Progress(NamedTuple):
@@ -79,6 +84,10 @@ class Reception(Chain):
         self.counter = GapCounter()
         self.events: deque[str] = deque(maxlen=100)
         """Sentences for a monitor to take and announce."""
+        self.outages = Outages()
+        self.progress_time = time.time()
+        """When it last finished with some samples."""
+        self._settled = [0] * layout.num_sources
         self.recent_iq: deque[Chunk] = deque(maxlen=4)
         self.history = History(layout, flowgraph.radio.sample_rate_hz, truth)
         self._monitor = LinkMonitor(
@@ -89,6 +98,7 @@ class Reception(Chain):
         )
         synchroniser, stacker, detector, deframer = Receiver(flowgraph, _truth=truth).blocks
         self._synchroniser = cast(Synchroniser, synchroniser)
+        self._stacker = cast(SlotStacker, stacker)
         super().__init__(
             self.counter,
             *rx_blocks(derived.view, DESTINATION),
@@ -106,6 +116,22 @@ class Reception(Chain):
     def examined_until(self) -> int:
         """Later samples have not yet been searched for frames."""
         return self.counter.end - self._synchroniser.held_samples
+
+    def process(self, chunk: Chunk) -> Iterator[Chunk]:
+        yield from super().process(chunk)
+        # Only here, between chunks, is no frame half way through the blocks.
+        self._settled = [self._num_settled(score) for score in self.scores]
+        self.progress_time = time.time()
+        for file in self._files.values():
+            file.catch_up()
+
+    def statements(self) -> list[dict[str, Any]]:
+        """Each source's counts, for any thread. A frame that may yet come is not lost."""
+        pairs = zip(self.scores, self._settled, strict=True)
+        return [score.ledger.statement(num_due) for score, num_due in pairs]
+
+    def write_failures(self) -> list[str]:
+        return [text for _, text in self.outages.losses.values()]
 
     def output_paths(self, folder: Path, overwrite: bool) -> list[Path]:
         """Where each source's payload would be written. Refuses to replace what it must not."""
@@ -127,7 +153,7 @@ class Reception(Chain):
         frame_bytes = self._derived.flowgraph.layout.payload_bytes
         for source, path in enumerate(paths):
             account = earlier[source] if source < len(earlier) else None
-            self._files[source] = ReceivedFile(path, frame_bytes, account)
+            self._files[source] = ReceivedFile(path, frame_bytes, account, self.outages)
 
     def keep_per_frame(self, path: Path | None) -> None:
         self._per_frame = PerFrame(path, self._derived, self._payloads, self._truth)
@@ -159,7 +185,7 @@ class Reception(Chain):
             yield
         except KeyboardInterrupt:
             sent_by = self.examined_until - self._derived.flowgraph.layout.pipeline_samples
-            num_frames = min(score.num_due(sent_by) for score in self.scores)
+            num_frames = max(score.num_due(sent_by) for score in self.scores)
             raise Interrupted(self.result(num_frames, time.perf_counter() - started)) from None
 
     def result(self, num_frames: int, wall_seconds: float) -> Result:
@@ -170,6 +196,7 @@ class Reception(Chain):
             for name, score in zip(names, self.scores, strict=True)
         ]
         for index, file in self._files.items():
+            file.close()
             sources[index].missing_frames = file.ledger.missing(
                 self._payloads[index].num_frames if self._payloads else None
             )
@@ -202,6 +229,7 @@ class Reception(Chain):
             resolved=derived.resolved_keys,
             _history=self.history,
             per_frame=self._finish_per_frame(sources),
+            write_failures=self.write_failures(),
         )
 
     def _finish_per_frame(self, sources: Sequence[SourceResult]) -> Array | None:
@@ -211,7 +239,29 @@ class Reception(Chain):
             for score, source in zip(self.scores, sources, strict=True)
         ]
         starts, stops = zip(*spans, strict=True)
-        return per_frame.finish(range(min(starts), max(stops))) if per_frame else None
+        with self._keeping_rows():
+            return per_frame.finish(range(min(starts), max(stops))) if per_frame else None
+        return None
+
+    @contextmanager
+    def _keeping_rows(self) -> Iterator[None]:
+        """Rows cannot carry on after a failure: those in between would read as missed frames."""
+        try:
+            yield
+        except RunError as error:
+            if self._per_frame:
+                self._per_frame.close()
+            self._per_frame, seconds = None, self.counter.end / self._derived.view.sample_rate_hz
+            self.outages.lose("per-frame data", f"{error}; its rows end at {seconds:.3f} s")
+
+    def _num_settled(self, score: SourceScore) -> int:
+        """So many of a source's frames have been delivered, or never will be."""
+        derived, layout = self._derived, self._derived.flowgraph.layout
+        until = self._synchroniser.searched_until - layout.pipeline_samples - layout.cycle_samples
+        if derived.flowgraph.network.sync != "shared":
+            late_s = _HEARD_LATE_SECONDS if score.is_timed else _UNHEARD_LATE_SECONDS
+            until -= late_s * derived.view.sample_rate_hz + derived.max_slip_samples
+        return score.num_due(int(max(until, 0))) - self._stacker.num_waiting(until)
 
     def _note_samples(self, chunk: Chunk) -> None:
         if not self.recent_iq:
@@ -239,9 +289,10 @@ class Reception(Chain):
                     self._files[source].write(packet)
             if self._per_frame and score.latest:
                 first_due = min(score.first_due for score in self.scores)
-                self._per_frame.add(
-                    self._detections[packet["time"]], packet, score.latest, first_due
-                )
+                with self._keeping_rows():
+                    self._per_frame.add(
+                        self._detections[packet["time"]], packet, score.latest, first_due
+                    )
 
     def _warn_of_restart(self, source: int, sample_time: float) -> None:
         seconds = sample_time / self._derived.flowgraph.radio.sample_rate_hz

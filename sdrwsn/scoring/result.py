@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from sdrwsn._errors import RunError
 from sdrwsn._types import Array
 from sdrwsn.nodes.base import NodeResult
 
@@ -94,6 +95,8 @@ class Result:
     tones: list[ToneResult] = field(default_factory=list)
     resolved: dict[str, float] = field(default_factory=dict)
     """What nodes were given for keys that follow from the emulator's, to carry over to radios."""
+    write_failures: list[str] = field(default_factory=list)
+    """What each output lacks because it could not be written."""
     _history: "History | None" = field(default=None, repr=False, compare=False)
     per_frame: Array | None = field(default=None, repr=False, compare=False)
     """If it was asked for: a record for each frame, mapped from disk."""
@@ -103,6 +106,23 @@ class Result:
         names = [f.name for f in fields(self) if f.name not in ("_history", "per_frame")]
         values = {"version": RESULT_VERSION} | {name: getattr(self, name) for name in names}
         return msgspec.json.decode(msgspec.json.encode(values))
+
+
+class OutputLost(RunError):
+    """The run came to its end, and has a `result`, but not all of it could be written."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__("; ".join(result.write_failures))
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RunError, self.args
+
+
+def unless_output_was_lost(result: Result) -> Result:
+    if result.write_failures:
+        raise OutputLost(result)
+    return result
 
 
 class Interrupted(KeyboardInterrupt):

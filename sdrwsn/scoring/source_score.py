@@ -79,6 +79,11 @@ class SourceScore:
         due = self._anchor_sequence + (time - self._anchor_time) // self._layout.cycle_samples - 1
         return min(int(due), self._payload.num_frames) if self._payload else 0
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether it is known when this source's frames come."""
+        return self._anchored
+
     def add(self, record: Record) -> bool:
         """Count a received packet. True if it is to be delivered: intact, and not a repeat."""
         field, sequence = record["field"].tobytes(), int(record["sequence"])
@@ -119,6 +124,7 @@ class SourceScore:
         if self._payload:
             stop = max(min(num_frames, self._payload.num_frames), self._last_scored + 1)
             frames_sent = max(0, stop - self.first_due)
+            self.ledger.close_at(stop)
             bits = frames_sent * self._layout.field_bits
             missed_bits = (frames_sent - self.frames_detected) * self._layout.field_bits
             errors = self.bit_errors + missed_bits // 2

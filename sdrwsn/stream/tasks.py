@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 from sdrwsn._errors import InputError, RunError
+from sdrwsn._pulse import pulse
 
 T = TypeVar("T")
 
@@ -28,10 +29,14 @@ class Stopped(BaseException):
 
 
 def check_stop() -> None:
-    """Raise `Stopped` if the calling thread's task has been told to stop."""
-    event = _stop.get()
-    if event is not None and event.is_set():
-        raise Stopped
+    """Raise `Stopped` if the calling thread's task has been told to stop.
+
+    Every loop and wait of a task comes here, so a task that no longer does is stuck.
+    """
+    if (event := _stop.get()) is not None:
+        if event.is_set():
+            raise Stopped
+        pulse()
 
 
 class Turns:

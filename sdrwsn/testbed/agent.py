@@ -2,6 +2,7 @@
 
 import base64
 import fcntl
+import io
 import json
 import os
 import shutil
@@ -15,13 +16,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sdrwsn._disk import last_lines, open_halves, replace_json
 from sdrwsn._processes import RUN_MODULE, SAFE_PATH
+from sdrwsn.monitoring.freshness import age_seconds
+from sdrwsn.testbed.attendant import Care
+from sdrwsn.testbed.housekeeping import LOGS_SHARE, trim_environments, trim_runs
 from sdrwsn.testbed.supervisor import Supervised
 from sdrwsn.testbed.units import Systemd, unit_text
 
 Order = dict[str, Any]
 _PLAN = Path("plan.json")
 _LOG_TAIL_BYTES = 2**18
+_LEAST_FREE_BYTES = 2**16  # A full disk may still have a few blocks.
 
 
 def check(order: Order) -> Order:
@@ -65,11 +71,15 @@ def up(order: Order) -> Order:
             Path("config", name).write_bytes(base64.b64decode(content))
     Path("locks").mkdir(exist_ok=True)
     Path(plan["run"], "logs").mkdir(parents=True, exist_ok=True)
-    _PLAN.write_text(json.dumps(plan))
+    trim_runs(Path(plan["run"]), plan["keep_bytes"])
+    replace_json(_PLAN, json.dumps(plan).encode())
+    trim_environments(Path("../.."))
     started = [part for part, state in _states(plan).items() if state == "stopped"]
     for part in started:
         command = [sys.executable, "-c", RUN_MODULE, "sdrwsn", *plan["commands"][part]]
-        details = command, Path.cwd(), _log(plan, part).absolute(), plan["environment"]
+        log_bytes = int(LOGS_SHARE * plan["keep_bytes"] / len(plan["commands"]))
+        care = Care(_log(plan, part).absolute(), log_bytes, plan["stuck_seconds"])
+        details = command, Path.cwd(), care, plan["environment"]
         if plan["systemd"]:
             _unit(plan, part).start(unit_text(f"sdrwsn {part} of {plan['name']}", *details))
         else:
@@ -87,6 +97,7 @@ def status(_: Order) -> Order:
         "states": states,
         "last_words": last_words,
         "snapshot": _snapshot(plan),
+        "disk_full": shutil.disk_usage(".").free < _LEAST_FREE_BYTES,
         "finished": finished and plan["run"],
     }
 
@@ -103,20 +114,29 @@ def down(_: Order) -> Order:
     _stop(plan)
     shutil.rmtree("config", ignore_errors=True)
     if plan:
-        _PLAN.write_text(json.dumps(plan | {"identity": None}))
+        replace_json(_PLAN, json.dumps(plan | {"identity": None}).encode())
     return {"stopped": stopped}
 
 
 def fetch(_: Order) -> None:
     with tarfile.open(fileobj=sys.stdout.buffer, mode="w|") as archive:
         for path in sorted(Path("runs").rglob("*")):
-            # Opened first, so that a file replaced meanwhile is still sent whole.
             if path.is_file() and not path.is_symlink() and not path.name.startswith("."):
-                with suppress(FileNotFoundError), path.open("rb") as file:
-                    archive.addfile(
-                        archive.gettarinfo(arcname=str(path.relative_to("runs")), fileobj=file),
-                        file,
-                    )
+                _send(archive, path)
+
+
+def _send(archive: tarfile.TarFile, path: Path) -> None:
+    """Files are opened first, so that one that is replaced or rotated meanwhile is sent whole."""
+    if path.suffix == ".1" and path.with_suffix("").is_file():
+        return  # It has gone with its newer half.
+    for half, file in open_halves(path):
+        entry = tarfile.TarInfo(str(half.relative_to("runs")))
+        if half.suffix == ".json":  # Its blocks will soon be written over.
+            entry.size = len(content := file.read())
+            archive.addfile(entry, io.BytesIO(content))
+        else:
+            entry.size = os.fstat(file.fileno()).st_size
+            archive.addfile(entry, file)
 
 
 def follow(_: Order) -> None:
@@ -130,8 +150,12 @@ def _plan() -> Order:
 
 
 def _snapshot(plan: Order) -> Order | None:
-    path = Path(plan.get("run", ""), "status.json")
-    return json.loads(path.read_bytes()) if path.exists() else None
+    """With its age, which no other host's clock could tell."""
+    with suppress(FileNotFoundError, ValueError):  # A reader that was held up may find it torn.
+        snapshot = json.loads(Path(plan.get("run", ""), "status.json").read_bytes())
+        snapshot.pop("health", None)
+        return snapshot | {"age_s": age_seconds(snapshot), "host_time": time.time()}
+    return None
 
 
 def _unit(plan: Order, part: str) -> Systemd:
@@ -161,10 +185,7 @@ def _log(plan: Order, part: str) -> Path:
 
 
 def _tail(plan: Order, part: str, count: int) -> list[str]:
-    with suppress(FileNotFoundError), _log(plan, part).open("rb") as file:
-        file.seek(max(0, file.seek(0, os.SEEK_END) - _LOG_TAIL_BYTES))
-        return file.read().decode(errors="replace").splitlines()[-count:]
-    return []
+    return last_lines(_log(plan, part), _LOG_TAIL_BYTES)[-count:]
 
 
 def main() -> None:

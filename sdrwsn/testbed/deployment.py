@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sdrwsn.monitoring.freshness import STALE_SECONDS
 from sdrwsn.network.standalone import part_names
 from sdrwsn.nodes.devices import check_may_transmit
 from sdrwsn.nodes.own_parts import check_parts
@@ -106,11 +107,15 @@ class Deployment:
         current = (
             snapshot.get("final") or home.get("states", {}).get(inventory.receiver) == "running"
         )
-        health = {node["name"]: node["state"] for node in snapshot.get("nodes", ()) if current}
-        if snapshot and current:
-            health[inventory.receiver] = (
-                "finished" if snapshot["final"] else "up" if snapshot["air_seconds"] else "waiting"
-            )
+        age_s = snapshot.get("age_s", 0.0)
+        stale = not snapshot or (age_s > STALE_SECONDS and not home.get("finished"))
+        health = _health(snapshot, inventory.receiver, stale) if snapshot and current else {}
+        problems = [*snapshot.get("problems", ())] if current else []
+        problems += [
+            {"since": None, "text": f"the disk of host {site.host} is full"}
+            for site, answer in answers.items()
+            if answer.get("disk_full")
+        ]
         parts = []
         for host, names in inventory.parts.items():
             answer = answers.get(sites[host], {})
@@ -126,9 +131,13 @@ class Deployment:
                 parts.append(part | {"last_words": answer.get("last_words", {}).get(name, [])})
         good = {("running", "up"), ("stopped", "finished")}
         files = [source["file"] for source in snapshot.get("sources", []) if "file" in source]
+        all_good = all((part["process"], part["health"]) in good for part in parts)
+        all_good &= all(file["whole"] for file in files if file["coded"])
         return {
-            "ok": all((part["process"], part["health"]) in good for part in parts)
-            and all(file["whole"] for file in files if file["coded"]),
+            "ok": all_good and not stale and not problems,
+            "age_s": age_s if snapshot else None,
+            "stale": stale,
+            "problems": problems,
             "parts": parts,
             "errors": list(errors.values()),
             "sources": snapshot.get("sources", []),
@@ -195,3 +204,16 @@ class Deployment:
         if site.run(_INSTALL, arguments, wheel).endswith(b"installed\n"):
             self._say(f"{site.host}: installed")
         return version
+
+
+def _health(snapshot: dict[str, Any], receiver: str, stale: bool) -> dict[str, str]:
+    """Each part's state. What a receiver last said of the others is not believed for long."""
+    if stale and snapshot.get("host_time", 0) > snapshot["time"] + STALE_SECONDS:
+        return {receiver: "silent"}
+    if snapshot["final"]:
+        own = "finished"
+    elif not snapshot.get("receiving", snapshot["air_seconds"]):
+        own = "waiting"
+    else:
+        own = "stalled" if stale else "up"
+    return {node["name"]: node["state"] for node in snapshot["nodes"]} | {receiver: own}

@@ -48,6 +48,8 @@ class InventoryKeys(Table, frozen=True):
     seed: Annotated[int, Meta(ge=0)] = 0
     frames: Annotated[int, Meta(ge=1, le=MAX_FRAMES)] | None = None
     record_seconds: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+    keep_mb: Annotated[float, Meta(ge=1, le=1e9)] = 1000.0
+    stuck_seconds: Annotated[float, Meta(ge=2, le=1e6)] = 20.0
     port: Annotated[int, Meta(ge=1, le=65533)] = 7600
     ssh_config: str | None = None
 

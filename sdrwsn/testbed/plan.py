@@ -24,6 +24,7 @@ from sdrwsn.plugins.names import ClassName
 from sdrwsn.plugins.part import Part
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.stream.keys import Keys
+from sdrwsn.testbed.housekeeping import METRICS_SHARE
 from sdrwsn.testbed.inventory import Inventory
 
 _MAX_PAYLOAD_BYTES = 2**28
@@ -90,7 +91,7 @@ def commands(inventory: Inventory, host: str, epoch_s: int) -> dict[str, list[st
         result[part] = ["node", flowgraph, part, *common, "--epoch", str(epoch_s)]
         result[part] += ["--emulator", addresses[EMULATOR]] if EMULATOR in addresses else []
         if part in (DETECTOR, DESTINATION):
-            result[part] += ["--state", run]
+            result[part] += ["--state", run, "--metrics-mb", f"{METRICS_SHARE * keys.keep_mb:g}"]
             if inventory.derived.flowgraph.payload.files:
                 result[part] += ["--receive", f"{run}/received", "--force"]
             if keys.record_seconds:
@@ -138,6 +139,8 @@ def order(
         "name": inventory.name,
         "unit_prefix": f"sdrwsn-{site_name(inventory.name, host)}",
         "run": run_folder(epoch_s),
+        "keep_bytes": round(1e6 * inventory.keys.keep_mb),
+        "stuck_seconds": inventory.keys.stuck_seconds,
         "commands": commands(inventory, host, epoch_s),
         "files": {name: base64.b64encode(content).decode() for name, content in files.items()},
     }

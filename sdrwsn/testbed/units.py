@@ -1,23 +1,30 @@
 """Keeping a part running with systemd."""
 
+import math
 import os
 import subprocess
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from sdrwsn._processes import RUN_MODULE
+from sdrwsn.testbed.attendant import Attendant, Care
 from sdrwsn.testbed.supervisor import STOP_SECONDS
+
+_LEAST_WATCHDOG_SECONDS = 20  # Python must start within it, on a small and busy board.
 
 
 def unit_text(
     description: str,
     command: Sequence[str],
     folder: Path,
-    log: Path,
+    care: Care,
     environment: Mapping[str, str],
 ) -> str:
     # Through sh, because systemd takes no quotes or backslashes in the program's own path.
-    script = 'cd "$1" || exit; log=$2; shift 2; exec "$@" >>"$log" 2>&1'
-    words = ["/bin/sh", "-c", script, "sh", str(folder), str(log), *command]
+    script = 'cd "$1" || exit; shift; exec "$@"'
+    attendant = [sys.executable, "-c", RUN_MODULE, Attendant.__module__, *care.words()]
+    words = ["/bin/sh", "-c", script, "sh", str(folder), *attendant, *command]
     variables = "".join(f"Environment={_quoted(f'{k}={v}')}\n" for k, v in environment.items())
     return (
         "[Unit]\n"
@@ -28,6 +35,8 @@ def unit_text(
         f"{variables}"
         "Restart=on-failure\n"
         "RestartSec=1\n"
+        f"WatchdogSec={max(_LEAST_WATCHDOG_SECONDS, math.ceil(care.stuck_seconds))}\n"
+        "WatchdogSignal=SIGKILL\n"
         f"TimeoutStopSec={STOP_SECONDS}\n"
     )
 

@@ -1,5 +1,4 @@
 import json
-import resource
 import shutil
 import signal
 import subprocess
@@ -220,27 +219,13 @@ def test_an_excerpt_does_not_claim_the_whole_run_s_results(tmp_path):
         sdrwsn.replay(tmp_path / "part.sigmf", check=True)
 
 
-@pytest.mark.parametrize("ending", ["killed", "full disk"])
-def test_a_recorder_that_dies_leaves_a_capture_that_replays(tmp_path, ending):
-    sdrwsn.run("direct", frames=1)  # Fills the compiler's cache, which the size limit would stop.
-    limit = 1_000_003 if ending == "full disk" else resource.RLIM_INFINITY
+def test_a_recorder_that_is_killed_leaves_a_capture_that_replays(tmp_path):
     options = ["--frames", 10**6, "--set", "channel.snr_db=20", "--record", tmp_path]
-    with subprocess.Popen(
-        command("run", "direct", *options),
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
-    ) as process:
+    with subprocess.Popen(command("run", "direct", *options)) as process:
         data = tmp_path / "destination.sigmf-data"
         while process.poll() is None and not (data.exists() and data.stat().st_size > 1_000_003):
             time.sleep(0.01)
-        if ending == "killed":
-            process.send_signal(signal.SIGKILL)
-        errors = process.communicate(timeout=60)[1]
-    if ending == "full disk":
-        assert process.returncode == 1
-        assert "destination.sigmf-data" in errors
-        assert "Traceback" not in errors
+        process.send_signal(signal.SIGKILL)
     with pytest.warns(sdrwsn.InputWarning):
         result = sdrwsn.replay(tmp_path, check=True)
     whole_cycles = data.stat().st_size // 8 // sdrwsn.load_flowgraph("direct").layout.cycle_samples

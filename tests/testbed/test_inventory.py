@@ -12,6 +12,7 @@ from support import need_system_package
 
 from sdrwsn import InputError, load_flowgraph
 from sdrwsn.testbed import plan, units
+from sdrwsn.testbed.attendant import Care
 from sdrwsn.testbed.deployment import Deployment
 from sdrwsn.testbed.inventory import load_inventory, read_inventory_keys
 from sdrwsn.testbed.sites import Site, Sites
@@ -121,8 +122,9 @@ def test_the_wheel_holds_this_code_and_its_data_and_is_repeatable():
 def test_units_pass_systemd_s_own_check_and_keep_text_as_it_is(tmp_path):
     need_system_package(shutil.which("systemd-analyze"), "systemd")
     unit = tmp_path / "sdrwsn-lab-relay.service"
+    care = Care(tmp_path / "log", 1000, 25)
     text = units.unit_text(
-        AWKWARD, [sys.executable, AWKWARD], tmp_path / AWKWARD, tmp_path / "log", {"A": AWKWARD}
+        AWKWARD, [sys.executable, AWKWARD], tmp_path / AWKWARD, care, {"A": AWKWARD}
     )
     unit.write_text(text)
     verify = ["systemd-analyze", "verify", unit]
@@ -131,6 +133,7 @@ def test_units_pass_systemd_s_own_check_and_keep_text_as_it_is(tmp_path):
     dump = subprocess.run(verify, capture_output=True, text=True, check=True, env=debug).stdout
     assert f"Environment: A={AWKWARD}\n" in dump
     assert "Restart: on-failure" in dump
+    assert "WatchdogSec: 25s" in dump
 
 
 def test_with_systemd_each_part_gets_a_unit_until_down(tmp_path, monkeypatch):
