@@ -102,17 +102,18 @@ def qpsk_ber(snr_db):
     return math.erfc(math.sqrt(10 ** (snr_db / 10) / 2)) / 2
 
 
-def page_text(url, scratch, prefix=()):
-    """The page's markup once its script has run in headless Chromium."""
+def chromium(scratch):
+    """The command for a headless one that can reach loopback alone."""
     need_system_package(shutil.which("chromium"), "chromium")
     options = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
     options += ["--disable-background-networking", "--disable-component-update"]
     options += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]
-    options += [
-        f"--user-data-dir={scratch}/browser",
-        "--timeout=1500",
-        "--virtual-time-budget=1000",
-    ]
     options += ["--no-sandbox"] * (os.geteuid() == 0)
-    browser = [*prefix, "chromium", *options, "--dump-dom", url]
+    return ["chromium", *options, f"--user-data-dir={scratch}/browser"]
+
+
+def page_text(url, scratch, prefix=()):
+    """The page's markup once its script has run."""
+    waiting = ["--timeout=1500", "--virtual-time-budget=1000"]
+    browser = [*prefix, *chromium(scratch), *waiting, "--dump-dom", url]
     return subprocess.run(browser, capture_output=True, text=True, timeout=120, check=True).stdout

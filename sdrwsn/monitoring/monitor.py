@@ -50,6 +50,7 @@ class Monitor:
         self.health = Health(parts, self._earlier.get("health"))
         self._events = deque(self._earlier.get("events", ()), maxlen=_EVENTS_SHOWN)
         self._unwritten: list[str] = []
+        self._cut_short = True
         self._last_delivery: dict[str, tuple[float, dict[str, Any]]] = {}
 
     def announce(self, event: str) -> None:
@@ -68,6 +69,7 @@ class Monitor:
             stack.callback(thread.join)
             stack.callback(stop.set)
             yield
+            self._cut_short = False
 
     def _note(self, event: str) -> None:
         self._events.append({"time": time.time(), "text": event})
@@ -105,6 +107,7 @@ class Monitor:
             "time": time.time(),
             "progress_time": progress_time,
             "final": final,
+            "cut_short": final and self._cut_short,
             "receiving": receiving,
         }
         line |= snapshot.carried_on(snapshot.figures(self._derived, reception), self._earlier)

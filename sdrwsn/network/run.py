@@ -125,7 +125,8 @@ def run(
         receiver = partial(
             run_receiver, derived, job, reception, remote_antennas=remote, progress=progress
         )
-        return unless_output_was_lost(_run_parts(derived, job, parts, receiver, processes))
+        result = _run_parts(derived, job, parts, receiver, processes)
+    return unless_output_was_lost(result)
 
 
 def _part_names(derived: Derived) -> list[str]:

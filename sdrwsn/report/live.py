@@ -2,7 +2,7 @@
 
 import socketserver
 import threading
-from collections import deque
+import time
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -13,15 +13,14 @@ import msgspec
 from typing_extensions import Self
 
 from sdrwsn._errors import InputError
+from sdrwsn.monitoring.trend import Trend, point_of
 
-_HISTORY_POINTS = 240  # Two minutes of snapshots.
 _MOST_CONNECTIONS = 32
 _ASSETS = {
     "/": ("live.html", "text/html"),
     "/live.css": ("live.css", "text/css"),
     "/live.js": ("live.js", "text/javascript"),
 }
-_SUMMED = ("frames_ok", "frames_lost", "bits_checked", "bit_errors")
 
 
 class LivePage(ThreadingHTTPServer):
@@ -35,15 +34,26 @@ class LivePage(ThreadingHTTPServer):
         except OSError as error:
             raise InputError(f"cannot serve the page on port {port}: {error.strerror}") from None
         self.url = f"http://127.0.0.1:{self.server_port}/"
-        self.latest = b"{}"
-        self._history: deque[dict[str, float]] = deque(maxlen=_HISTORY_POINTS)
+        self._latest: tuple[dict[str, Any], float] | None = None
+        self._trend = Trend()
         self._places = threading.BoundedSemaphore(_MOST_CONNECTIONS)
 
     def publish(self, snapshot: dict[str, Any]) -> None:
-        point = {key: snapshot[key] for key in ("time", "updates", "symbols")}
-        point |= {key: sum(source[key] for source in snapshot["sources"]) for key in _SUMMED}
-        self._history.append(point)
-        self.latest = msgspec.json.encode(snapshot | {"history": list(self._history)})
+        """One from another host brings its `age_s`, and at first the `past` that led up to it."""
+        snapshot = dict(snapshot)
+        for point in (*snapshot.pop("past", ()), point_of(snapshot)):
+            self._trend.add(point)
+        snapshot |= {"history": list(self._trend.recent), "trend": list(self._trend.whole)}
+        own_age_s = snapshot["time"] - snapshot.get("progress_time", snapshot["time"])
+        self._latest = snapshot, time.monotonic() - snapshot.get("age_s", own_age_s)
+
+    @property
+    def latest(self) -> bytes:
+        """With its age by now, so that a reload cannot make old figures look new."""
+        if self._latest is None:
+            return b"{}"
+        snapshot, made_at = self._latest
+        return msgspec.json.encode(snapshot | {"age_s": time.monotonic() - made_at})
 
     def server_bind(self) -> None:
         # HTTPServer's own would look the host's name up.

@@ -19,6 +19,7 @@ from typing import Any
 from sdrwsn._disk import last_lines, open_halves, replace_json
 from sdrwsn._processes import RUN_MODULE, SAFE_PATH
 from sdrwsn.monitoring.freshness import age_seconds
+from sdrwsn.monitoring.trend import points_in
 from sdrwsn.testbed.attendant import Care
 from sdrwsn.testbed.housekeeping import LOGS_SHARE, trim_environments, trim_runs
 from sdrwsn.testbed.supervisor import Supervised
@@ -140,8 +141,11 @@ def _send(archive: tarfile.TarFile, path: Path) -> None:
 
 
 def follow(_: Order) -> None:
+    past = {"past": points_in(Path(_plan().get("run", ""), "metrics.jsonl"))}
     while True:  # Until the connection closes.
-        print(json.dumps(_snapshot(_plan())), flush=True)
+        snapshot = _snapshot(_plan())
+        print(json.dumps(snapshot and snapshot | past), flush=True)
+        past = {} if snapshot else past
         time.sleep(0.25)
 
 

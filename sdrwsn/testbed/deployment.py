@@ -211,7 +211,7 @@ def _health(snapshot: dict[str, Any], receiver: str, stale: bool) -> dict[str, s
     if stale and snapshot.get("host_time", 0) > snapshot["time"] + STALE_SECONDS:
         return {receiver: "silent"}
     if snapshot["final"]:
-        own = "finished"
+        own = "silent" if snapshot.get("cut_short") else "finished"
     elif not snapshot.get("receiving", snapshot["air_seconds"]):
         own = "waiting"
     else:

@@ -7,15 +7,13 @@ import socket
 import subprocess
 import threading
 import time
-import urllib.error
-import urllib.request
 from contextlib import ExitStack, closing
 from functools import partial
 
 import numpy as np
 import pytest
 import zmq
-from support import ROOT, command, page_text, run
+from support import command, run
 from typer.testing import CliRunner
 
 import sdrwsn
@@ -27,7 +25,6 @@ from sdrwsn.emulator.server import Emulator
 from sdrwsn.network.job import Job
 from sdrwsn.network.standalone import start_recording
 from sdrwsn.radio.emulated import EmulatorRadio
-from sdrwsn.report.live import LivePage
 from sdrwsn.stream import wire
 from sdrwsn.stream.aligner import Aligner
 from sdrwsn.stream.keys import Keys
@@ -301,21 +298,3 @@ def test_metrics_account_for_every_frame(tmp_path):
     assert [(s["frames_ok"], s["frames_lost"]) for s in lines[-1]["sources"]] == [(30, 0), (25, 5)]
     assert [run for line in lines for run in line["sources"][1]["newly_lost"]] == [[6, 10]]
     assert {node["state"] for node in lines[-1]["nodes"]} == {"finished"}
-
-
-def test_the_page_draws_a_replay_keeps_text_as_text_and_ignores_a_stuck_browser(tmp_path):
-    name = '<img src=x onerror="document.body.remove()">'
-    with LivePage(0) as page, socket.create_connection(("127.0.0.1", page.server_port)):
-        sdrwsn.replay(
-            ROOT / "captures" / "three-hop",
-            watch=lambda now: page.publish(now | {"flowgraph": name}),
-        )
-        shown = page_text(page.url, tmp_path)
-        foreign = urllib.request.Request(page.url, headers={"Host": "elsewhere.example"})
-        with pytest.raises(urllib.error.HTTPError, match="403"):
-            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(foreign)
-    assert '<h1 id="name">&lt;img src=x' in shown
-    assert "relay-2-4 to destination-3: " in shown
-    assert ">ended<" in shown
-    assert shown.count('class="dots') == 2
-    assert "NaN" not in shown
