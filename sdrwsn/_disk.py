@@ -37,6 +37,8 @@ class Outages:
     def end(self, path: Path) -> None:
         if outage := self.current.pop(str(path), None):
             self._tell(f"{path} is being written again, after {time.time() - outage[0]:.0f} s")
+            if loss := self.losses.get(str(path)):
+                self._tell(loss[1])
 
     def lose(self, path: Path | str, text: str) -> None:
         """`text` says all that the file has lost so far."""

@@ -1,6 +1,8 @@
 """Writing a capture while a network runs."""
 
+import errno
 import math
+import os
 import re
 import shutil
 from collections.abc import Iterator, Sequence
@@ -131,6 +133,9 @@ def _copy_inputs(derived: Derived, plan: RecordingPlan) -> None:
             derived.flowgraph.payload.files, _sent_names(derived), strict=True
         ):
             if name and not (folder / name).exists():
+                # Found out by trying, this would hold up the receiver at every attempt.
+                if Path(original).stat().st_size > shutil.disk_usage(folder).free:
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
                 Path(shutil.copyfile(original, draft)).replace(folder / name)
         if not (folder / TRACE_NAME).exists() and (trace := load_trace(derived)) is not None:
             np.save(draft, trace)

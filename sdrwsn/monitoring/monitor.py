@@ -130,9 +130,10 @@ class Monitor:
     def _problems(self, line: dict[str, Any]) -> Iterator[tuple[float, str]]:
         """What is wrong now, each after the time at which it began."""
         outages, now = self._reception.outages, line["time"]
-        yield from [*outages.current.copy().values(), *outages.losses.copy().values()]
         if line["final"]:
+            yield from outages.losses.copy().values()
             return
+        yield from [*outages.current.copy().values(), *self._reception.lasting_losses()]
         yield from self.health.problems()
         if now > line["progress_time"] + STALE_SECONDS:
             yield line["progress_time"], "the receiver gets no samples, or is stuck"

@@ -22,12 +22,12 @@ from sdrwsn.stream.peers import log
 from sdrwsn.stream.tasks import run_tasks
 
 if TYPE_CHECKING:
-    from sdrwsn.monitoring.monitor import Monitor, Watcher
-    from sdrwsn.scoring.reception import Reception
+    from sdrwsn.monitoring.monitor import Watcher
     from sdrwsn.scoring.result import Result
 
 STATUS_FILE, METRICS_FILE = "status.json", "metrics.jsonl"
 _CLOCK_FILE, _RECEIVED_FILE = "emulator.json", "received.json"
+_LOSSES_KEPT = 16  # One for each source that there can be.
 _REJOIN_SECONDS = 1.5  # Nodes that are running say hello three times in this.
 
 
@@ -152,13 +152,25 @@ def serve_receiver(
     if job.run.frames < MAX_FRAMES:  # A run with an end answers for what a late start missed.
         for score in reception.scores:
             score.ledger.open_at(0)
+    received = _read(state, _RECEIVED_FILE)
+    earlier_losses = received.get("losses", [])[-_LOSSES_KEPT:]
+    for number, loss in enumerate(earlier_losses):
+        reception.outages.lose(f"earlier {number}", loss)
     if receive:
-        accounts = [Account(*row) for row in _read(state, _RECEIVED_FILE).get("files", ())]
+        accounts = [Account(*row) for row in received.get("files", ())]
         reception.write_to(reception.output_paths(receive, overwrite or bool(accounts)), accounts)
     if state:
         for number, check in enumerate(reception.file_checks, 1):
             check.keep_in(state / f"source-{number}.frames")
-        watchers = [*watchers, lambda now: _keep_state(state, reception, monitor, now)]
+
+        def keep_state(snapshot: dict[str, Any]) -> None:
+            if accounts := reception.accounts():
+                files = {"files": accounts, "losses": earlier_losses + reception.losses_if_killed()}
+                _write(state / _RECEIVED_FILE, files, reception.outages)
+            status = snapshot | {"health": monitor.health.remember()}
+            _write(state / STATUS_FILE, status, reception.outages)
+
+        watchers = [*watchers, keep_state]
     remote = name == DETECTOR
     parts = [EMULATOR] if EMULATOR in job.addresses else []
     parts += derived.topology.transmitters
@@ -183,14 +195,6 @@ def serve_receiver(
         result = run_tasks({name: receiver}, grace_seconds(derived))[name]
     _mark_finished(state, DETECTOR)
     return unless_output_was_lost(result)
-
-
-def _keep_state(
-    state: Path, reception: "Reception", monitor: "Monitor", snapshot: dict[str, Any]
-) -> None:
-    if accounts := reception.accounts():
-        _write(state / _RECEIVED_FILE, {"files": accounts}, reception.outages)
-    _write(state / STATUS_FILE, snapshot | {"health": monitor.health.remember()}, reception.outages)
 
 
 def _read(state: Path | None, name: str) -> dict[str, Any]:

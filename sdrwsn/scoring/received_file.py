@@ -69,6 +69,12 @@ class ReceivedFile:
         else:
             self._outages.end(self.path)
 
+    def loss_if_killed(self) -> str | None:
+        """For a restarted receiver to report. It may be asked from another thread."""
+        if count := self._num_lost + len(self._waiting):
+            return f"{self.path} lacks {count} or more frames that were received: {self._cause}"
+        return None
+
     def close(self) -> None:
         self._retry_at = 0.0
         self.catch_up()

@@ -23,6 +23,7 @@ from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.rules import has_exact_truth
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.truth import Truth
+from sdrwsn.iq.sigmf_fields import DATA_SUFFIX
 from sdrwsn.nodes.destination import builtin_estimator
 from sdrwsn.nodes.own_parts import rx_blocks
 from sdrwsn.nodes.payload import Payload
@@ -160,6 +161,14 @@ class Reception(Chain):
 
     def accounts(self) -> list[Account]:
         return [file.ledger.account() for file in self._files.values()]
+
+    def losses_if_killed(self) -> list[str]:
+        return [loss for file in self._files.values() if (loss := file.loss_if_killed())]
+
+    def lasting_losses(self) -> list[tuple[float, str]]:
+        """All but gaps in recordings, which need nobody's attention once those go on."""
+        losses = self.outages.losses.copy()
+        return [loss for path, loss in losses.items() if not path.endswith(DATA_SUFFIX)]
 
     def progress_tap(self, num_samples: int, report: Callable[[Progress], object] | None) -> Block:
         """A block for the IQ on its way here, which tells `report` how far the work has come."""

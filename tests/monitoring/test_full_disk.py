@@ -13,6 +13,7 @@ from support import command, run
 import sdrwsn
 from sdrwsn._disk import Outages, replace_json
 from sdrwsn.monitoring.metrics_file import MetricsFile
+from sdrwsn.scoring.received_file import ReceivedFile
 
 CLEAR = {"channel.snr_db": 30}
 FRAME_BYTES = sdrwsn.load_flowgraph("direct").layout.payload_bytes
@@ -144,3 +145,16 @@ def test_a_log_that_cannot_be_written_stops_nothing(tmp_path):
     with open("/dev/full", "w") as full:  # noqa: PTH123
         done = subprocess.run(words, stdout=subprocess.PIPE, stderr=full, cwd=tmp_path, check=True)
     assert json.loads(done.stdout)["frames_detected"] == 5
+
+
+def test_frames_that_wait_for_space_are_bounded_and_known_to_a_restart(tmp_path, monkeypatch):
+    monkeypatch.setattr("sdrwsn.scoring.received_file._MOST_WAITING_BYTES", 3)
+    layout, outages = sdrwsn.load_flowgraph("direct").layout, Outages()
+    file = ReceivedFile(tmp_path / "out", 1, None, outages)
+    with files_up_to(2):
+        for chunk in sdrwsn.PacketSource(layout, [bytes([n]) for n in b"abcdefgh"]):
+            file.write(chunk.data[0])
+    assert "lacks 6 or more frames" in file.loss_if_killed()
+    file.close()
+    assert file.path.read_bytes() == b"ab\0\0\0fgh"
+    assert "lacks 3 frames that were received, among 2 to 4" in outages.losses[str(file.path)][1]

@@ -57,7 +57,8 @@ class Browser:
         self._process.stdin.flush()
         while True:
             while b"\0" not in self._unread:
-                assert (more := self._process.stdout.read1()), "the browser has gone"
+                more = self._process.stdout.read1()
+                assert more, "the browser has gone"
                 self._unread += more
             message, self._unread = self._unread.split(b"\0", 1)
             if (answer := json.loads(message)).get("id") == self._count:

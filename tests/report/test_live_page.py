@@ -83,7 +83,7 @@ def test_old_figures_are_stale_at_once_even_after_a_reload(browser, ended):
         assert "no word from the receiver; figures are 10 min old" in browser.text("#age")
         page.publish(live(ended) | {"progress_time": time.time() - 300, "age_s": 300})
         browser.wait_for("byId('age').innerText.includes('makes no progress; figures are 5 min')")
-        page.publish(live(ended))
+        page.publish(live(ended, age_s=-60))  # Still fresh, however slow the browser is.
         browser.wait_for("byId('verdict').innerText.includes('✓ live all is well')")
 
 

@@ -230,6 +230,8 @@ function drawVerdict() {
   const cause = sinceReply > STALE_SECONDS ? "this page's server does not answer"
     : shown.cut_short ? "the receiver has failed or been stopped"
     : hostTime - shown.time > STALE_SECONDS ? "no word from the receiver" : "the receiver makes no progress";
+  // No problem in itself: a node may well be out of the destination's range.
+  const unheard = [...describeNodes(shown).nodes.values()].filter((node) => node.kind === "fair").length;
   document.body.className = stale ? "stale" : "";
   document.title = `${SIGNS[kind]} ${state}: ${shown.flowgraph} - sdrwsn`;
   byId("verdict").className = kind;
@@ -237,7 +239,7 @@ function drawVerdict() {
   if (byId("state").textContent !== state) byId("state").textContent = state;  // Screen readers say each change.
   byId("age").textContent = ended ? `at ${clock(shown.time)}`
     : stale ? `${cause}; figures are ${duration(age)} old, from ${clock(hostTime - age)}`
-    : `${problems.length ? "" : "all is well; "}figures are ${duration(age)} old`;
+    : `${unheard ? `${unheard} node${unheard > 1 ? "s" : ""} not heard; ` : problems.length ? "" : "all is well; "}figures are ${duration(age)} old`;
   byId("problems").replaceChildren(...problems.map(({ since, text: words }) => make("li", {}, make("b", {}, words), " ",
     make("time", {}, `since ${clock(since)}${ended ? "" : `, for ${duration(hostTime - since)}`}`))));
 }
