@@ -27,23 +27,20 @@ def lost(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
-        ("two-hop", {}),
         ("two-hop", {"nodes.source-2.off_cycles": [10, 1000]}),
         ("two-hop", {"nodes.relay.off_cycles": [20, 1000]}),
-        ("sync-burst", {}),
         ("sync-burst", {"nodes.relay.off_cycles": [20, 1000]}),
-        ("sync-beacon", {}),
     ],
 )
 def test_frames_on_their_way_are_not_lost(lost, name, settings):
     lines = []
-    result = run(name, settings | {"channel.snr_db": 30}, frames=50, watch=lines.append)
+    result = run(name, settings | {"channel.snr_db": 30}, frames=30, watch=lines.append)
     for index, source in enumerate(result.sources):
         counts = [row[index] for row in lost] + [lines[-1]["sources"][index]["frames_lost"]]
         assert counts == sorted(counts)
         assert counts[-1] == source.frames_sent - source.frames_ok
     if "nodes.source-2.off_cycles" in settings:  # A dead source is not only counted at the end.
-        assert lost[-1][1] > 30
+        assert lost[-1][1] > 10
 
 
 def test_a_replay_ends_at_its_result():

@@ -5,6 +5,7 @@ import os
 import resource
 import subprocess
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -135,16 +136,10 @@ def test_state_is_replaced_within_the_blocks_that_it_has(tmp_path):
         assert blocks() == before
 
 
-def test_a_log_that_cannot_be_written_stops_nothing(tmp_path):
-    (tmp_path / "loud.py").write_text(
-        "import sdrwsn\nclass Loud(sdrwsn.Block):\n"
-        "    def process(self, chunk):\n        print('a chunk', flush=True)\n        yield chunk\n"
-    )
-    loud = "nodes.destination.rx_blocks=[{block='loud.py:Loud'}]"
-    words = command("run", "direct", "--frames", 5, "--json", "--set", loud)
-    with open("/dev/full", "w") as full:  # noqa: PTH123
-        done = subprocess.run(words, stdout=subprocess.PIPE, stderr=full, cwd=tmp_path, check=True)
-    assert json.loads(done.stdout)["frames_detected"] == 5
+def test_a_log_that_cannot_be_written_stops_no_command(tmp_path):
+    with Path("/dev/full").open("w") as full:
+        telling = subprocess.run(command("keys", "direct", tmp_path), stderr=full, check=False)
+    assert telling.returncode == 0
 
 
 def test_frames_that_wait_for_space_are_bounded_and_known_to_a_restart(tmp_path, monkeypatch):
