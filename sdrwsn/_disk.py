@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 RETRY_SECONDS = 0.5  # Between attempts to write again, each of which costs the receiver time.
+MOST_WAITING_BYTES = 2**23  # Of a file's frames: minutes' worth, and little for a small board.
 _BLOCK_BYTES = 4096
 _NEWS_KEPT = 100
 

@@ -98,7 +98,7 @@ class Spool:
         try:
             yield
         except OSError as error:
-            raise RunError(f"cannot write {self._place}: {error.strerror}") from None
+            raise RunError(f"cannot write {self._place}: {error.strerror}") from error
 
 
 def encode_file(path: Path, description: Description) -> tuple[bytes, Spool]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sdrwsn._disk import Outages
 from sdrwsn._types import Array
 from sdrwsn.blocks.records import Record, payload_of
 from sdrwsn.config.node_view import NodeView
@@ -24,7 +25,10 @@ class FileCheck:
     were to come.
     """
 
-    def __init__(self, view: NodeView, source: int, payload: Payload | None) -> None:
+    def __init__(
+        self, view: NodeView, source: int, payload: Payload | None, outages: Outages
+    ) -> None:
+        self._outages = outages
         files, asked = view.payload_files, view.repair is not None
         self._frame_bytes = view.layout.payload_bytes
         self._num_frames = payload.num_frames if payload else None
@@ -32,7 +36,7 @@ class FileCheck:
         self._must_be_repaired = asked and self._named
         self._may_be_repaired = asked and not any(files)
         self._undecided = payload is None
-        self._repaired = RepairedFile(self._frame_bytes)
+        self._repaired = RepairedFile(self._frame_bytes, None, outages)
         self._plain = Ledger.for_file(None)
         self._verdict: FileResult | None = None
 
@@ -42,7 +46,7 @@ class FileCheck:
 
     def keep_in(self, spool_path: Path) -> None:
         """Keep the frames where a restarted receiver will find them."""
-        self._repaired = RepairedFile(self._frame_bytes, spool_path)
+        self._repaired = RepairedFile(self._frame_bytes, spool_path, self._outages)
 
     def add(self, record: Record) -> None:
         """Take an intact packet, whether or not it is late or a repeat."""
@@ -86,7 +90,9 @@ class FileCheck:
             sha256=sha256,
             frames_repaired=int(np.count_nonzero(held & ~file.arrived[: len(held)])),
         )
-        if verdict.whole:
+        if loss := self._outages.losses.get(source.output or ""):
+            verdict.whole, verdict.problem = False, loss[1]
+        if verdict.whole or loss:
             return verdict
         if held.all():
             verdict.problem = "its checksum is not the one that was sent"

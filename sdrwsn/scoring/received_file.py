@@ -6,12 +6,18 @@ from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
-from sdrwsn._disk import RETRY_SECONDS, Outages, cause_of, is_disk_full, write_whole
+from sdrwsn._disk import (
+    MOST_WAITING_BYTES,
+    RETRY_SECONDS,
+    Outages,
+    cause_of,
+    is_disk_full,
+    write_whole,
+)
 from sdrwsn._errors import InputError
 from sdrwsn.blocks.records import Record, payload_of
 from sdrwsn.scoring.ledger import Account, Ledger
 
-_MOST_WAITING_BYTES = 2**23  # Minutes of frames, and little even for a small board's memory.
 _RUNS_NAMED = 5
 
 
@@ -49,7 +55,7 @@ class ReceivedFile:
         if not self.ledger.has_passed(sequence):
             self._waiting.append((sequence, payload_of(record), bool(record["last"])))
             self.catch_up()
-            if len(self._waiting) * self._frame_bytes > _MOST_WAITING_BYTES:
+            if len(self._waiting) * self._frame_bytes > MOST_WAITING_BYTES:
                 self._give_up_oldest()
 
     def catch_up(self) -> None:

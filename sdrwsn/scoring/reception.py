@@ -74,8 +74,9 @@ class Reception(Chain):
         ]
         for payload in payloads or ():
             payload.prepare()
+        self.outages = Outages()
         self.file_checks = [
-            FileCheck(derived.view, source, payloads[source] if payloads else None)
+            FileCheck(derived.view, source, payloads[source] if payloads else None, self.outages)
             for source in range(layout.num_sources)
         ]
         self._hash = hashlib.sha256()
@@ -85,7 +86,6 @@ class Reception(Chain):
         self.counter = GapCounter()
         self.events: deque[str] = deque(maxlen=100)
         """Sentences for a monitor to take and announce."""
-        self.outages = Outages()
         self.progress_time = time.time()
         """When it last finished with some samples."""
         self._settled = [0] * layout.num_sources

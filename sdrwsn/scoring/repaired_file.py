@@ -1,11 +1,13 @@
 """Putting a file together from whichever of its coded frames arrived."""
 
 import hashlib
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from sdrwsn._disk import MOST_WAITING_BYTES, Outages, cause_of
 from sdrwsn._errors import RunError
 from sdrwsn._types import Array
 from sdrwsn.nodes.coded_file import DIGEST_BYTES, HEADER_BYTES, Description, Spool
@@ -19,15 +21,20 @@ _ARRIVED, _REBUILT = b"\1", b"\2"
 class RepairedFile:
     """Frames wait on disk, and are decoded at the end, when no radio is kept waiting.
 
-    A `spool_path` outlasts the program, and what an earlier start put there is used.
+    A `spool_path` outlasts the program, and what an earlier start put there is used. While the
+    disk is full they wait in memory, and those that do not fit there count as not having arrived.
     """
 
-    def __init__(self, frame_bytes: int, spool_path: Path | None = None) -> None:
+    def __init__(
+        self, frame_bytes: int, spool_path: Path | None = None, outages: Outages | None = None
+    ) -> None:
         self._frame_bytes, self._spool_path = frame_bytes, spool_path
+        self._outages = outages or Outages()
+        self._unwritten: dict[int, bytes] = {}
         self.description: Description | None = None
         self.arrived: Array = np.zeros(0, bool)
         """A flag for each frame."""
-        self._frames: Spool
+        self._frames: Spool | None = None
         if spool_path and spool_path.exists():
             earlier = Spool(frame_bytes + 1, spool_path)
             for sequence in range(len(earlier)):
@@ -40,12 +47,14 @@ class RepairedFile:
         if described is None or sequence >= described.interleaving.num_frames:
             return
         if self.description is None:
-            self._frames = Spool(self._frame_bytes + 1, self._spool_path)
             self.arrived = np.zeros(described.interleaving.num_frames, bool)
             self.description = described
         if described == self.description and not self.arrived[sequence]:
-            self._frames[sequence] = payload + _ARRIVED
-            self.arrived[sequence] = True
+            self._keep(sequence, payload + _ARRIVED)
+            if len(self._unwritten) * self._frame_bytes > MOST_WAITING_BYTES:
+                del self._unwritten[sequence]
+            else:
+                self.arrived[sequence] = True
 
     def rebuild(self) -> Array:
         """Decode each block that needs it and can be. Gives a flag for each data shard now held."""
@@ -61,7 +70,7 @@ class RepairedFile:
             data = code.decode({row: self._shard(int(frames[row])) for row in rows})
             for sequence, shard in zip(frames.tolist(), data, strict=False):
                 if not held[sequence]:
-                    self._frames[sequence] = header + shard + _REBUILT
+                    self._keep(sequence, header + shard + _REBUILT)
                     held[sequence] = True
         return held[: self.description.data_shards]
 
@@ -85,9 +94,28 @@ class RepairedFile:
                     file.writelines(map(self._shard, range(first, last + 1)))
                 file.truncate(self.description.length_bytes)
         except OSError as error:
-            raise RunError(f"cannot write {path}: {error.strerror}") from None
+            size_bytes = path.stat().st_size if path.is_file() else 0
+            lack = f"bytes {size_bytes} to {self.description.length_bytes}"
+            self._outages.lose(path, f"{path} lacks {lack}: {cause_of(error)}")
+
+    def _keep(self, sequence: int, record: bytes) -> None:
+        place = self._spool_path or Path(tempfile.gettempdir())
+        self._unwritten[sequence] = record
+        try:
+            if self._frames is None:
+                self._frames = Spool(self._frame_bytes + 1, self._spool_path)
+            while self._unwritten:
+                newest = next(reversed(self._unwritten))
+                self._frames[newest] = self._unwritten[newest]
+                self._unwritten.popitem()
+        except RunError as error:
+            self._outages.begin(place, error)
+        else:
+            self._outages.end(place)
 
     def _shard(self, sequence: int) -> bytes:
+        if sequence in self._unwritten or self._frames is None:
+            return self._unwritten[sequence][HEADER_BYTES:-1]
         return self._frames[sequence][HEADER_BYTES:-1]
 
     def _pieces(self, start: int, stop: int) -> Iterator[bytes]:

@@ -79,10 +79,16 @@ def sending(tmp_path):
     return sent, CLEAR | {"payload.files": [str(tmp_path / "sent")]}
 
 
-def test_a_received_file_is_whole_if_space_returns(tmp_path, sending):
+@pytest.mark.parametrize("repair", [{}, {"payload.repair": 0.1}])
+def test_a_received_file_is_whole_if_space_returns(tmp_path, sending, repair):
     sent, settings = sending
-    with files_up_to(1000):
-        run("direct", settings, receive=tmp_path, progress=free_space_half_way)
+
+    def fill_for_a_while(progress):  # Not at once: the source needs room to encode.
+        full = 0.2 < progress.fraction < 0.6
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, LIMIT[1]) if full else LIMIT)
+
+    with files_up_to(LIMIT[0]):
+        run("direct", settings | repair, receive=tmp_path, progress=fill_for_a_while)
     assert (tmp_path / "source-1.bin").read_bytes() == sent
 
 
@@ -143,7 +149,7 @@ def test_a_log_that_cannot_be_written_stops_no_command(tmp_path):
 
 
 def test_frames_that_wait_for_space_are_bounded_and_known_to_a_restart(tmp_path, monkeypatch):
-    monkeypatch.setattr("sdrwsn.scoring.received_file._MOST_WAITING_BYTES", 3)
+    monkeypatch.setattr("sdrwsn.scoring.received_file.MOST_WAITING_BYTES", 3)
     layout, outages = sdrwsn.load_flowgraph("direct").layout, Outages()
     file = ReceivedFile(tmp_path / "out", 1, None, outages)
     with files_up_to(2):
