@@ -154,8 +154,8 @@ def serve_receiver(
             score.ledger.open_at(0)
     received = _read(state, _RECEIVED_FILE)
     earlier_losses = received.get("losses", [])[-_LOSSES_KEPT:]
-    for number, loss in enumerate(earlier_losses):
-        reception.outages.lose(f"earlier {number}", loss)
+    for number, (since, text) in enumerate(earlier_losses):
+        reception.outages.losses[f"earlier {number}"] = since, text
     if receive:
         accounts = [Account(*row) for row in received.get("files", ())]
         reception.write_to(reception.output_paths(receive, overwrite or bool(accounts)), accounts)

@@ -75,10 +75,11 @@ class ReceivedFile:
         else:
             self._outages.end(self.path)
 
-    def loss_if_killed(self) -> str | None:
-        """For a restarted receiver to report. It may be asked from another thread."""
+    def loss_if_killed(self) -> tuple[float, str] | None:
+        """When, and what, for a restarted receiver to report. Any thread may ask."""
         if count := self._num_lost + len(self._waiting):
-            return f"{self.path} lacks {count} or more frames that were received: {self._cause}"
+            text = f"{self.path} lacks {count} or more frames that were received: {self._cause}"
+            return self._outages.losses.get(str(self.path), (time.time(),))[0], text
         return None
 
     def close(self) -> None:

@@ -162,7 +162,7 @@ class Reception(Chain):
     def accounts(self) -> list[Account]:
         return [file.ledger.account() for file in self._files.values()]
 
-    def losses_if_killed(self) -> list[str]:
+    def losses_if_killed(self) -> list[tuple[float, str]]:
         return [loss for file in self._files.values() if (loss := file.loss_if_killed())]
 
     def lasting_losses(self) -> list[tuple[float, str]]:

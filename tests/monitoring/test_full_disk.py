@@ -155,7 +155,7 @@ def test_frames_that_wait_for_space_are_bounded_and_known_to_a_restart(tmp_path,
     with files_up_to(2):
         for chunk in sdrwsn.PacketSource(layout, [bytes([n]) for n in b"abcdefgh"]):
             file.write(chunk.data[0])
-    assert "lacks 6 or more frames" in file.loss_if_killed()
+    assert "lacks 6 or more frames" in file.loss_if_killed()[1]
     file.close()
     assert file.path.read_bytes() == b"ab\0\0\0fgh"
     assert "lacks 3 frames that were received, among 2 to 4" in outages.losses[str(file.path)][1]
