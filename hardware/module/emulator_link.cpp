@@ -53,8 +53,12 @@ public:
         setOption(ZMQ_IPV6, address.rfind("tcp://[", 0) == 0);
         if (!keys.empty()) {
             setOption(ZMQ_CURVE_SERVERKEY, readKey(keys + "/emulator.public"));
-            setOption(ZMQ_CURVE_PUBLICKEY, readKey(keys + "/" + node + ".public"));
-            setOption(ZMQ_CURVE_SECRETKEY, readKey(keys + "/" + node + ".secret"));
+            const auto secret = readKey(keys + "/" + node + ".secret");
+            // A public key that did not match would fail the handshake, with no word of why.
+            char derived[41] = {};
+            zmq_curve_public(derived, secret.c_str());
+            setOption(ZMQ_CURVE_PUBLICKEY, derived);
+            setOption(ZMQ_CURVE_SECRETKEY, secret);
         }
         if (zmq_connect(socket_.get(), address.c_str()) != 0) {
             throw std::runtime_error("cannot connect to " + address + ": " + zmq_strerror(errno));

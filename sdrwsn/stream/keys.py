@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,6 +34,14 @@ class Keys:
 
     def secret(self, name: str) -> bytes:
         return self._read(f"{name}.secret")
+
+    def owners(self) -> dict[bytes, list[str]]:
+        """Each public key in the folder, with the names that it is filed under."""
+        found: dict[bytes, list[str]] = {}
+        for path in sorted(self.folder.glob("*.public")):
+            with suppress(InputError):  # It may be no file of ours.
+                found.setdefault(self.public(path.stem), []).append(path.stem)
+        return found
 
     def _read(self, file_name: str) -> bytes:
         path = self.folder / file_name

@@ -75,7 +75,11 @@ class Hub:
         self._gatekeeper: ThreadAuthenticator | None = None
         self.num_rejected = 0
         keys = endpoint.keys
-        self._allowed = {keys.public(name) for name in names} if keys else set()
+        self._keys = {name: keys.public(name) for name in names} if keys else {}
+        self._owners = keys.owners() if keys else {}
+        for sharing in self._owners.values():
+            if len(sharing) > 1:
+                log.warning("%s have one key, so each can pose as another", " and ".join(sharing))
         self._secret = keys.secret(endpoint.name) if keys else b""
         self._socket = Socket(
             zmq.ROUTER,
@@ -92,7 +96,7 @@ class Hub:
 
     def receive(self, *, wait: bool = True) -> Iterator[tuple[Message, bool]]:
         """Wait briefly for one message. The flag says that with it its sender has just joined."""
-        frames = self._socket.poll(wait=wait)
+        frames, key = self._poll(wait)
         if frames is None:
             return
         identity, *frames = frames
@@ -102,7 +106,11 @@ class Hub:
             self._refuse(identity, wire.stream_name(frames) or "a peer", str(error))
             return
         name, known = message.stream, self._identities.get(message.stream) == identity
-        if message.marks & Mark.HELLO and not known:
+        # For every message, since a peer can choose the identity that another has had.
+        if key is not None and key != self._keys.get(name):
+            if message.marks & Mark.HELLO:
+                self._refuse(identity, name, self._key_objection(name, key))
+        elif message.marks & Mark.HELLO and not known:
             if problem := self._objection(message):
                 self._refuse(identity, name, problem)
                 return
@@ -138,9 +146,22 @@ class Hub:
 
     def callback(self, domain: str, key: bytes) -> bool:
         """The allow-list, as ZeroMQ's authenticator asks for it."""
-        if key not in self._allowed:
+        if key not in self._owners:
             self.complain("a client", "its key is not on the allow-list")
-        return key in self._allowed
+        return key in self._owners
+
+    def _poll(self, wait: bool) -> tuple[list[bytes] | None, bytes | None]:
+        if self._secret:
+            return self._socket.poll_with_key(wait=wait) or (None, None)
+        return self._socket.poll(wait=wait), None
+
+    def _key_objection(self, name: str, key: bytes) -> str:
+        if name in self._owners[key]:
+            return self._no_such_node()
+        return f"it uses the key of {self._owners[key][0]}, and a key is good for one name only"
+
+    def _no_such_node(self) -> str:
+        return f"this flowgraph has no such node, only {', '.join(self._names)}"
 
     def _prepare(self, socket: "zmq.Socket[bytes]") -> None:
         self._endpoint.prepare(socket)
@@ -170,7 +191,7 @@ class Hub:
 
     def _objection(self, hello: Message) -> str | None:
         if hello.stream not in self._names:
-            return f"this flowgraph has no such node, only {', '.join(self._names)}"
+            return self._no_such_node()
         ours, theirs = self._endpoint.terms, notes_in(hello).get("terms")
         if not isinstance(theirs, dict):  # Another program, on the virtual radio, has no flowgraph.
             return None
@@ -196,7 +217,7 @@ class Spoke:
         self._endpoint, self._name = endpoint, name
         self._sequence = 0
         keys = endpoint.keys
-        self._curve = keys and (keys.public(endpoint.name), keys.public(name), keys.secret(name))
+        self._curve = keys and (keys.public(endpoint.name), keys.secret(name))
         self._socket = Socket(
             zmq.DEALER,
             endpoint.address,
@@ -244,7 +265,9 @@ class Spoke:
         socket.immediate = True
         socket.reconnect_ivl = 50
         if self._curve:
-            socket.curve_serverkey, socket.curve_publickey, socket.curve_secretkey = self._curve
+            socket.curve_serverkey, socket.curve_secretkey = self._curve
+            # A public key that did not match would fail the handshake, with no word of why.
+            socket.curve_publickey = zmq.curve_public(self._curve[1])
 
 
 def notes_in(hello: Message) -> dict[str, Any]:

@@ -69,13 +69,15 @@ class Socket:
 
     def poll(self, *, wait: bool = True) -> list[bytes] | None:
         """A message, if there is one now or, with `wait`, soon."""
-        check_stop()
-        with suppress(zmq.Again):
-            return self.raw.recv_multipart(zmq.NOBLOCK)
-        if wait:
-            with waiting(), suppress(zmq.Again):
-                return self.raw.recv_multipart()
-        return None
+        return _briefly(self.raw.recv_multipart, wait)
+
+    def poll_with_key(self, *, wait: bool = True) -> tuple[list[bytes], bytes] | None:
+        """As `poll`, for a CURVE server: also the public key that the sender has proved to own."""
+        frames = _briefly(lambda flags: self.raw.recv_multipart(flags, copy=False), wait)
+        if frames is None:
+            return None
+        key = frames[-1].get("User-Id")
+        return [frame.bytes for frame in frames], str(key).encode()
 
     def close(self, *, drain: bool = False) -> None:
         """Close; with `drain`, first give queued messages up to a second to leave."""
@@ -85,6 +87,16 @@ class Socket:
         self._before_closing()
         if self._own_context:
             self._own_context.term()
+
+
+def _briefly(call: Callable[[int], T], wait: bool) -> T | None:
+    check_stop()
+    with suppress(zmq.Again):
+        return call(zmq.NOBLOCK)
+    if wait:
+        with waiting(), suppress(zmq.Again):
+            return call(0)
+    return None
 
 
 def _patiently(call: Callable[[int], T]) -> T:
