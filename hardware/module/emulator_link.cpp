@@ -48,7 +48,7 @@ public:
         setOption(ZMQ_LINGER, 500);
         setOption(ZMQ_IMMEDIATE, 1);
         setOption(ZMQ_HEARTBEAT_IVL, 500);
-        setOption(ZMQ_HEARTBEAT_TIMEOUT, address.rfind("tcp:", 0) == 0 ? 2000 : 0);
+        setOption(ZMQ_HEARTBEAT_TIMEOUT, address.rfind("tcp:", 0) == 0 ? 10'000 : 0);
         setOption(ZMQ_CONNECT_TIMEOUT, 1000);
         setOption(ZMQ_IPV6, address.rfind("tcp://[", 0) == 0);
         if (!keys.empty()) {
@@ -115,12 +115,17 @@ private:
     bool send(uint16_t marks, int64_t time = 0, const std::vector<Sample> &values = {}) {
         Header header;
         header.marks = marks;
-        header.sequence = sequence_++;
+        header.sequence = sequence_;
         header.time = time;
         header.count = values.size();
         const auto head = std::string(reinterpret_cast<char *>(&header), sizeof header) + description_;
-        return zmq_send(socket_.get(), head.data(), head.size(), ZMQ_SNDMORE | ZMQ_DONTWAIT) >= 0 &&
-               zmq_send(socket_.get(), values.data(), values.size() * sizeof(Sample), 0) >= 0;
+        if (zmq_send(socket_.get(), head.data(), head.size(), ZMQ_SNDMORE | ZMQ_DONTWAIT) < 0) {
+            // The link has no count of its own, so a burst leaves a gap for the emulator to count.
+            sequence_ += !values.empty();
+            return false;
+        }
+        sequence_++;
+        return zmq_send(socket_.get(), values.data(), values.size() * sizeof(Sample), 0) >= 0;
     }
 
     bool take(Header &header, std::string &buffer, long timeoutMs) {

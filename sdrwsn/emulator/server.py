@@ -158,6 +158,7 @@ class Emulator:
             name = message.stream
             if joined:
                 log.info("%s joined the air", name)
+                self._discard(name)
                 self.peers[name] = _Peer()
                 self._seen.add(name)
             elif not message.marks & Mark.HELLO:
@@ -173,7 +174,11 @@ class Emulator:
     def _drop(self, name: str, cause: str) -> None:
         log.info("%s %s", name, cause)
         self.hub.forget(name)
-        del self.peers[name]
+        self._discard(name)
+
+    def _discard(self, name: str) -> None:
+        if peer := self.peers.pop(name, None):
+            self.hub.count_lost(name, sum(bool(len(message.chunk)) for message in peer.inbox))
 
 
 def _step_samples(derived: Derived) -> int:

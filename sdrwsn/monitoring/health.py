@@ -10,7 +10,7 @@ _STALLED_SECONDS = 3.0  # As long as a radio may give no samples.
 _MOST_FIGURES = 32
 _COUNTERS = (
     *("samples", "bursts", "late_bursts", "gaps", "lost_samples", "relocks", "radio_faults"),
-    *("late", "rejected_messages"),
+    *("late", "rejected_messages", "lost_in_transit"),
 )
 _TROUBLES = {
     "absent": "{} has not joined",

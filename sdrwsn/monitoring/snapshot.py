@@ -40,6 +40,7 @@ def figures(derived: Derived, reception: Reception) -> dict[str, Any]:
         "air_seconds": reception.counter.end / derived.flowgraph.radio.sample_rate_hz,
         "gaps": reception.counter.gaps,
         "lost_samples": reception.counter.lost,
+        "lost_in_transit": dict(reception.lost_in_transit),
         "updates": history.num_updates,
         "symbols": history.num_frames * layout.data_symbols,
         "sources": sources,
@@ -51,6 +52,8 @@ def carried_on(now: dict[str, Any], earlier: Mapping[str, Any]) -> dict[str, Any
     """`figures`, with the counts from before a restart. The ledgers carry their own."""
     for key in ("gaps", "lost_samples", "updates", "symbols"):
         now[key] += earlier.get(key, 0)
+    for name, count in earlier.get("lost_in_transit", {}).items():
+        now["lost_in_transit"][name] = now["lost_in_transit"].get(name, 0) + count
     now["air_seconds"] = now["air_seconds"] or earlier.get("air_seconds", 0.0)
     for source, before in zip(now["sources"], earlier.get("sources", ()), strict=False):
         for key in ("corrupt_payloads", "bits_checked", "bit_errors"):

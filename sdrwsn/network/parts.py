@@ -68,6 +68,7 @@ def run_emulator(
             "late": dict(emulator.air.late_bursts),
             "waiting_for": emulator.absent(),
             "rejected_messages": emulator.hub.num_rejected,
+            "lost_in_transit": dict(emulator.hub.lost),
         }
 
         def stepped() -> None:

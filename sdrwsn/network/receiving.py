@@ -42,6 +42,8 @@ def run_receiver(
         if recorder:
             blocks = [recorder, *blocks, Tap(partial(annotate_packets, recorder, layout))]
         source = _open_source(derived, job, remote_antennas, reception.events.append)
+        if isinstance(source, RemoteAntennas):
+            reception.lost_in_transit = source.lost_in_transit
         pump(source, *blocks)
         result = reception.result(job.run.frames, time.perf_counter() - started)
         if isinstance(source, Radio):

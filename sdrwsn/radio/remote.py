@@ -74,6 +74,7 @@ class RemoteAntennas(Source):
         self.output = Port.iq(len(names))
         self._names, self._lags, self._aligner, self._live = names, lags, aligner, live
         self._hub = Hub(endpoint, names, welcome=np.zeros(0))
+        self.lost_in_transit = self._hub.lost
 
     def __iter__(self) -> Iterator[Chunk]:
         # An antenna's end mark is echoed, and it confirms that: closing sooner could lose the echo.

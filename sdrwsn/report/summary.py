@@ -125,6 +125,8 @@ def _notes(result: Result) -> Iterator[str]:
         if faults:
             counts = (f"{count} {kind.replace('_', ' ')}" for kind, count in faults.items())
             yield f"Radio        {name}: {', '.join(counts)}"
+    for name, count in result.lost_in_transit.items():
+        yield f"Network      {name}: {count} message(s) lost on the way"
     with_repair = any(source.file and source.file.coded for source in result.sources)
     for source in result.sources:
         if source.output:

@@ -6,7 +6,7 @@ import os
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -86,6 +86,8 @@ class Reception(Chain):
         self.counter = GapCounter()
         self.events: deque[str] = deque(maxlen=100)
         """Sentences for a monitor to take and announce."""
+        self.lost_in_transit: Mapping[str, int] = {}
+        """By antenna, where they stream over a network."""
         self.progress_time = time.time()
         """When it last finished with some samples."""
         self._settled = [0] * layout.num_sources
@@ -236,6 +238,7 @@ class Reception(Chain):
             links=self.links(recent=False),
             tones=tone_results(self._synchroniser.tones, derived),
             resolved=derived.resolved_keys,
+            lost_in_transit=dict(self.lost_in_transit),
             _history=self.history,
             per_frame=self._finish_per_frame(sources),
             write_failures=self.write_failures(),

@@ -100,6 +100,8 @@ class Result:
     _history: "History | None" = field(default=None, repr=False, compare=False)
     per_frame: Array | None = field(default=None, repr=False, compare=False)
     """If it was asked for: a record for each frame, mapped from disk."""
+    lost_in_transit: dict[str, int] = field(default_factory=dict)
+    """By antenna: messages that it sent over the network, and that never came."""
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

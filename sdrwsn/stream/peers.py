@@ -5,6 +5,8 @@ import json
 import logging
 import re
 import time
+import uuid
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,6 +22,7 @@ from sdrwsn.stream import wire
 from sdrwsn.stream.chunk import Chunk
 from sdrwsn.stream.keys import Keys
 from sdrwsn.stream.sockets import Socket
+from sdrwsn.stream.tally import Tally
 from sdrwsn.stream.wire import Mark, Message
 
 HELLO_SECONDS = 0.5  # A hub that has restarted learns of its peers within this.
@@ -28,6 +31,9 @@ _QUEUE_MESSAGES = 128
 _HUB_SEND_MESSAGES = 16_384
 _REPEAT_SECONDS = 10.0  # So that a peer that keeps trying cannot flood the log.
 _MAX_HELLO_BYTES = 2**20
+# Closing a connection drops what is queued in it, and a hub that is paused or behind answers no
+# heartbeats, so this is long. TCP's retries after a shorter cut leave at most 4 s unused.
+_DEAD_LINK_MILLISECONDS = 10_000
 
 log = logging.getLogger("sdrwsn")
 
@@ -55,7 +61,7 @@ class Endpoint:
         socket.maxmsgsize = self.max_message_bytes
         if self.address.startswith("tcp:"):
             # TCP alone would take minutes to notice a cut link, and seconds to notice its repair.
-            socket.heartbeat_ivl, socket.heartbeat_timeout = 500, 2000
+            socket.heartbeat_ivl, socket.heartbeat_timeout = 500, _DEAD_LINK_MILLISECONDS
             socket.connect_timeout = 1000
             socket.handshake_ivl = 2000
 
@@ -63,7 +69,8 @@ class Endpoint:
 class Hub:
     """Gives only well-formed messages from peers that have joined. The rest are counted and logged.
 
-    A peer joins with a hello, which is answered with `welcome`.
+    A peer joins with a hello, which is answered with `welcome`. `lost` counts each peer's
+    messages that went missing on the way, over all its connections.
     """
 
     def __init__(self, endpoint: Endpoint, names: Collection[str], welcome: Array) -> None:
@@ -71,8 +78,10 @@ class Hub:
         self._identities: dict[str, bytes] = {}
         self._sequences: dict[str, int] = {}
         self._displaced: dict[str, tuple[bytes | None, float]] = {}
-        self._complained_at: dict[str, float] = {}
+        self._logged_at: dict[tuple[str, str], float] = {}
         self._gatekeeper: ThreadAuthenticator | None = None
+        self._tally = Tally()
+        self.lost: Counter[str] = Counter()
         self.num_rejected = 0
         keys = endpoint.keys
         self._keys = {name: keys.public(name) for name in names} if keys else {}
@@ -111,16 +120,14 @@ class Hub:
             if message.marks & Mark.HELLO:
                 self._refuse(identity, name, self._key_objection(name, key))
         elif message.marks & Mark.HELLO and not known:
-            if problem := self._objection(message):
-                self._refuse(identity, name, problem)
-                return
-            if not self._may_take_over(name, identity):
-                return
-            self._identities[name], self._sequences[name] = identity, 0
-            self.send(name, Chunk(self._welcome), Mark.HELLO)
-            yield message, True
+            if self._admit(identity, message):
+                self.count_lost(name, self._tally.arrive(name, message.sequence))
+                yield message, True
         elif known:
+            self.count_lost(name, self._tally.arrive(name, message.sequence))
             yield message, False
+        elif name in self._names:
+            self._tally.overhear(name, message.sequence)
 
     def send(self, name: str, chunk: Chunk, marks: int) -> int:
         """Returns the message's sequence number. A full queue drops it."""
@@ -136,10 +143,15 @@ class Hub:
 
     def complain(self, name: str, problem: str) -> None:
         self.num_rejected += 1
-        culprit, now = name if name in self._names else "", time.monotonic()
-        if now > self._complained_at.get(culprit, 0) + _REPEAT_SECONDS:
-            self._complained_at[culprit] = now
+        if self._may_log("refused", name if name in self._names else ""):
             log.warning("%s refused %.60s: %.300s", self._endpoint.name, name, problem)
+
+    def count_lost(self, name: str, count: int) -> None:
+        if count:
+            self.lost[name] += count
+            if self._may_log("lost", name):
+                where = self.address
+                log.warning("%d messages from %s to %s lost so far", self.lost[name], name, where)
 
     def close(self) -> None:
         self._socket.close(drain=True)
@@ -149,6 +161,25 @@ class Hub:
         if key not in self._owners:
             self.complain("a client", "its key is not on the allow-list")
         return key in self._owners
+
+    def _admit(self, identity: bytes, hello: Message) -> bool:
+        name, instance = hello.stream, notes_in(hello).get("instance")
+        if problem := self._objection(hello):
+            self._refuse(identity, name, problem)
+            return False
+        overtaken = self._tally.is_overtaken(name, instance, hello.sequence)
+        if overtaken or not self._may_take_over(name, identity):
+            return False
+        self._tally.join(name, instance, hello.sequence)
+        self._identities[name], self._sequences[name] = identity, 0
+        self.send(name, Chunk(self._welcome), Mark.HELLO)
+        return True
+
+    def _may_log(self, topic: str, name: str) -> bool:
+        now, last = time.monotonic(), self._logged_at.get((topic, name))
+        if due := last is None or now > last + _REPEAT_SECONDS:
+            self._logged_at[topic, name] = now
+        return due
 
     def _poll(self, wait: bool) -> tuple[list[bytes] | None, bytes | None]:
         if self._secret:
@@ -209,13 +240,16 @@ class Hub:
 
 
 class Spoke:
-    """A peer's side. Unless told to wait, it drops what it cannot send."""
+    """A peer's side. Unless told to wait, it drops what it cannot send, and says so.
+
+    Only what it has queued is numbered, so the hub's count of losses leaves the rest out.
+    """
 
     def __init__(
         self, endpoint: Endpoint, name: str, queue_messages: int = _QUEUE_MESSAGES
     ) -> None:
         self._endpoint, self._name = endpoint, name
-        self._sequence = 0
+        self._sequence, self._instance = 0, uuid.uuid4().hex
         keys = endpoint.keys
         self._curve = keys and (keys.public(endpoint.name), keys.secret(name))
         self._socket = Socket(
@@ -227,20 +261,20 @@ class Spoke:
         )
 
     def hello(self, **notes: object) -> bool:
-        return self.send(
-            _text_chunk(json.dumps({"terms": self._endpoint.terms, **notes})), Mark.HELLO
-        )
+        notes = {"terms": self._endpoint.terms, "instance": self._instance, **notes}
+        return self.send(_text_chunk(json.dumps(notes)), Mark.HELLO)
 
     def send(self, chunk: Chunk, marks: int = Mark.NONE, *, wait: bool = False) -> bool:
         frames = wire.encode(Message(self._name, self._sequence, chunk, marks))
+        try:
+            if wait:
+                self._socket.send(frames)
+            else:
+                self._socket.raw.send_multipart(frames, zmq.NOBLOCK)
+        except zmq.Again:
+            return False
         self._sequence += 1
-        if wait:
-            self._socket.send(frames)
-            return True
-        with suppress(zmq.Again):
-            self._socket.raw.send_multipart(frames, zmq.NOBLOCK)
-            return True
-        return False
+        return True
 
     def receive(self, *, wait: bool = True) -> Message | None:
         """Wait briefly for a message. A refusal is raised."""
