@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -111,7 +112,7 @@ def open_recording(
         return
     recorder = Recorder(
         Path(plan.folder, node + DATA_SUFFIX),
-        partial(_open_writer, derived, plan, node, run),
+        partial(open_writer, derived, plan, node, run),
         outages,
         (plan.seconds or math.inf) * derived.flowgraph.radio.sample_rate_hz,
     )
@@ -144,7 +145,7 @@ def _copy_inputs(derived: Derived, plan: RecordingPlan) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _open_writer(derived: Derived, plan: RecordingPlan, node: str, run: RunFacts) -> SigmfWriter:
+def open_writer(derived: Derived, plan: RecordingPlan, node: str, run: RunFacts) -> SigmfWriter:
     if node == DESTINATION:
         _copy_inputs(derived, plan)
     flowgraph = derived.flowgraph
@@ -177,14 +178,19 @@ def _open_writer(derived: Derived, plan: RecordingPlan, node: str, run: RunFacts
 
 
 def annotate_packets(recorder: Recorder, layout: Layout, packets: Chunk) -> None:
-    """Mark each packet's burst in the sources' slot."""
-    for packet in () if recorder.is_full else packets.data:
+    for note in () if recorder.is_full else packet_notes(layout, packets):
+        recorder.annotate(*note)
+
+
+def packet_notes(layout: Layout, packets: Chunk) -> Iterator[tuple[int, int, dict[str, Any]]]:
+    """An annotation for each packet's burst in the sources' slot."""
+    for packet in packets.data:
         number = int(packet["source"]) + 1
         fields = {"core:label": f"source-{number} damaged", "sdrwsn:source": number}
         if packet["intact"]:
             fields["sdrwsn:sequence"] = int(packet["sequence"])
             fields["core:label"] = f"source-{number} #{packet['sequence']}"
-        recorder.annotate(round(packet["time"]), layout.burst_samples, fields)
+        yield round(packet["time"]), layout.burst_samples, fields
 
 
 def _sent_names(derived: Derived) -> list[str]:

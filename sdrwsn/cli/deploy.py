@@ -81,6 +81,22 @@ def logs(
 
 
 @app.command()
+def record(
+    inventory: InventoryPath,
+    seconds: Annotated[float, typer.Argument(metavar="SECONDS", help="How much to record.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where to put it; by default capture-TIME, here."),
+    ] = None,
+) -> None:
+    """Take a capture from the running network, and bring it back."""
+    with reporting_errors():
+        out = out or Path(time.strftime("capture-%Y%m%dT%H%M%SZ", time.gmtime()))
+        _open(inventory).record(seconds, out)
+        print(printable(str(out)))
+
+
+@app.command()
 def fetch(
     inventory: InventoryPath,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to put them.")] = Path("fetched"),

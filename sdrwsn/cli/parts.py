@@ -88,6 +88,10 @@ def node(
     record_seconds: Annotated[
         float | None, typer.Option(metavar="S", help="Stop recording after this long.")
     ] = None,
+    record_socket: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", hidden=True, help="Where deploy record asks for captures."),
+    ] = None,
     receive: Receive = None,
     metrics: Metrics = None,
     metrics_mb: Annotated[
@@ -133,6 +137,7 @@ def node(
                     receive=receive,
                     overwrite=force,
                     watchers=[watcher] if watcher else [],
+                    record_socket=record_socket,
                 )
             show(result, None, as_json)
     require_whole_files(result)

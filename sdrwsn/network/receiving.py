@@ -9,6 +9,7 @@ import msgspec
 from sdrwsn._pulse import expect_slow_step
 from sdrwsn.blocks.taps import Tap
 from sdrwsn.capture.format import Expected
+from sdrwsn.capture.on_request import RequestedCaptures
 from sdrwsn.capture.recording import annotate_packets, open_recording
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.topology import DESTINATION
@@ -32,10 +33,13 @@ def run_receiver(
     *,
     remote_antennas: bool,
     progress: Callable[[Progress], object] | None = None,
+    requested: RequestedCaptures | None = None,
 ) -> Result:
     started, layout = time.perf_counter(), derived.flowgraph.layout
     num_samples = derived.duration_samples(job.run.frames)
     blocks: list[Block] = [reception.progress_tap(num_samples, progress), reception]
+    if requested:
+        blocks = [Tap(requested.add_samples), *blocks, Tap(requested.add_packets)]
     with open_recording(
         derived, job.recording, DESTINATION, job.run, reception.outages
     ) as recorder:

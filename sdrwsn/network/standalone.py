@@ -12,6 +12,7 @@ from sdrwsn._checks import check_number
 from sdrwsn._disk import Outages, replace_json
 from sdrwsn._errors import InputError
 from sdrwsn._text import suggestion
+from sdrwsn.capture.on_request import RequestedCaptures
 from sdrwsn.capture.recording import RecordingPlan, plan_recording, prepare_folder
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.topology import DESTINATION
@@ -124,6 +125,7 @@ def serve_receiver(
     receive: Path | None,
     overwrite: bool,
     watchers: Sequence["Watcher"],
+    record_socket: Path | None = None,
 ) -> "Result":
     """With `state`, a restarted receiver carries on its count, its metrics and its files."""
     from threadpoolctl import threadpool_limits
@@ -189,7 +191,13 @@ def serve_receiver(
 
     def receiver() -> "Result":
         warm_up(derived.flowgraph)
-        return run_receiver(derived, job, reception, remote_antennas=remote)
+        if record_socket is None:
+            return run_receiver(derived, job, reception, remote_antennas=remote)
+        requested = RequestedCaptures(derived, job.run, (state or Path()) / "captures")
+        with requested.listening(record_socket):
+            return run_receiver(
+                derived, job, reception, remote_antennas=remote, requested=requested
+            )
 
     with monitor.running(), reception.keeping_result(), threadpool_limits(1):
         result = run_tasks({name: receiver}, grace_seconds(derived))[name]

@@ -16,10 +16,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sdrwsn._digests import sha256_of
 from sdrwsn._disk import last_lines, open_halves, replace_json
 from sdrwsn._processes import RUN_MODULE, SAFE_PATH
 from sdrwsn.monitoring.freshness import age_seconds
 from sdrwsn.monitoring.trend import points_in
+from sdrwsn.testbed.asking import RECORD_SOCKET, ask_for_capture
 from sdrwsn.testbed.attendant import Care
 from sdrwsn.testbed.housekeeping import LOGS_SHARE, trim_environments, trim_runs
 from sdrwsn.testbed.supervisor import Supervised
@@ -43,6 +45,7 @@ def check(order: Order) -> Order:
     if order["devices"]:
         code.append("from sdrwsn.radio.soapy.binding import load_binding; load_binding()")
     if order["compiles"] and running.get("version") != order["version"]:
+        _inherit_kernels(running.get("version"))
         code.append("import sdrwsn; sdrwsn.run('direct', frames=20)")
     for line in code:
         done = subprocess.run(
@@ -54,7 +57,7 @@ def check(order: Order) -> Order:
         )
         if done.returncode:
             raise OSError(done.stderr.strip().rpartition("\n")[2].partition(": ")[2])
-    return {}
+    return {"files": {name: sha256_of(path) for name, path in _config().items()}}
 
 
 def up(order: Order) -> Order:
@@ -66,10 +69,7 @@ def up(order: Order) -> Order:
     else:
         _stop(old)
         plan["systemd"] = plan["supervisor"] != "builtin" and Systemd.is_usable()
-        shutil.rmtree("config", ignore_errors=True)
-        for name, content in order["files"].items():
-            Path("config", name).parent.mkdir(parents=True, exist_ok=True)
-            Path("config", name).write_bytes(base64.b64decode(content))
+        _place(order["files"])
     Path("locks").mkdir(exist_ok=True)
     Path(plan["run"], "logs").mkdir(parents=True, exist_ok=True)
     trim_runs(Path(plan["run"]), plan["keep_bytes"])
@@ -85,6 +85,7 @@ def up(order: Order) -> Order:
             _unit(plan, part).start(unit_text(f"sdrwsn {part} of {plan['name']}", *details))
         else:
             _supervised(part).start(*details)
+    _trim_dependencies(Path("../.."))
     return {"started": started}
 
 
@@ -100,6 +101,7 @@ def status(_: Order) -> Order:
         "snapshot": _snapshot(plan),
         "disk_full": shutil.disk_usage(".").free < _LEAST_FREE_BYTES,
         "finished": finished and plan["run"],
+        "records": bool(plan.get("identity")) and RECORD_SOCKET in json.dumps(plan["commands"]),
     }
 
 
@@ -119,19 +121,25 @@ def down(_: Order) -> Order:
     return {"stopped": stopped}
 
 
-def fetch(_: Order) -> None:
+def record(order: Order) -> Order:
+    # Printing fails once the user has gone, which ends the capture.
+    return ask_for_capture(RECORD_SOCKET, order["seconds"], lambda: print(flush=True))
+
+
+def fetch(order: Order) -> None:
+    top = Path(order.get("folder", "runs"))
     with tarfile.open(fileobj=sys.stdout.buffer, mode="w|") as archive:
-        for path in sorted(Path("runs").rglob("*")):
+        for path in sorted(top.rglob("*")):
             if path.is_file() and not path.is_symlink() and not path.name.startswith("."):
-                _send(archive, path)
+                _send(archive, path, top)
 
 
-def _send(archive: tarfile.TarFile, path: Path) -> None:
+def _send(archive: tarfile.TarFile, path: Path, top: Path) -> None:
     """Files are opened first, so that one that is replaced or rotated meanwhile is sent whole."""
     if path.suffix == ".1" and path.with_suffix("").is_file():
         return  # It has gone with its newer half.
     for half, file in open_halves(path):
-        entry = tarfile.TarInfo(str(half.relative_to("runs")))
+        entry = tarfile.TarInfo(str(half.relative_to(top)))
         if half.suffix == ".json":  # Its blocks will soon be written over.
             entry.size = len(content := file.read())
             archive.addfile(entry, io.BytesIO(content))
@@ -151,6 +159,44 @@ def follow(_: Order) -> None:
 
 def _plan() -> Order:
     return json.loads(_PLAN.read_text()) if _PLAN.exists() else {}
+
+
+def _config() -> dict[str, Path]:
+    files = (path for path in Path("config").rglob("*") if path.is_file())
+    return {path.relative_to("config").as_posix(): path for path in files}
+
+
+def _place(files: dict[str, str | None]) -> None:
+    """None stands for a file that is here already."""
+    for name, path in _config().items():
+        if name not in files:
+            path.unlink()
+            with suppress(OSError):
+                os.removedirs(path.parent)
+    for name, content in files.items():
+        if content is not None:
+            Path("config", name).parent.mkdir(parents=True, exist_ok=True)
+            Path("config", name).write_bytes(base64.b64decode(content))
+
+
+def _trim_dependencies(root: Path) -> None:
+    """Remove those that no environment uses, and no deployment is installing."""
+    with suppress(OSError):
+        present = set(root.glob("dependencies/*"))  # First: a note is made before its folder.
+        users = [*root.glob("environments/*/"), *root.glob("deployments/*/")]
+        notes = filter(Path.exists, (user / "dependencies" for user in users))
+        for folder in present - {root / note.read_text() for note in notes}:
+            (folder / "ready").unlink(missing_ok=True)
+            shutil.rmtree(folder)
+
+
+def _inherit_kernels(version: str | None) -> None:
+    """A kernel's file is named for all that it was compiled from, so a stale one is never used."""
+    new = Path(sys.prefix)
+    old = new.with_name(version or new.name)
+    for path in old.glob("lib/*/site-packages/sdrwsn/**/*.nbc"):
+        with suppress(OSError):  # It can be compiled instead.
+            shutil.copyfile(path, new / path.relative_to(old))
 
 
 def _snapshot(plan: Order) -> Order | None:
@@ -194,7 +240,8 @@ def _tail(plan: Order, part: str, count: int) -> list[str]:
 
 def main() -> None:
     os.umask(0o077)
-    action = {a.__name__: a for a in (check, up, status, logs, down, fetch, follow)}[sys.argv[1]]
+    actions = check, up, status, logs, down, record, fetch, follow
+    action = {a.__name__: a for a in actions}[sys.argv[1]]
     order = json.loads(sys.stdin.readline())
     try:
         with Path("agent.lock").open("w") as lock:

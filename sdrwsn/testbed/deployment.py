@@ -1,39 +1,30 @@
 """Bringing an inventory's network up, and looking at it."""
 
 import json
+import os
 import shlex
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from sdrwsn._errors import InputError, RunError
+from sdrwsn.capture.on_request import check_seconds
 from sdrwsn.monitoring.freshness import STALE_SECONDS
 from sdrwsn.network.standalone import part_names
 from sdrwsn.nodes.devices import check_may_transmit
 from sdrwsn.nodes.own_parts import check_parts
 from sdrwsn.stream.keys import Keys
 from sdrwsn.testbed import plan, ports
+from sdrwsn.testbed.installing import install
 from sdrwsn.testbed.inventory import Inventory
-from sdrwsn.testbed.sites import AGENT, Site, Sites, try_all
-from sdrwsn.testbed.wheel import WHEEL_NAME, build_wheel
+from sdrwsn.testbed.sites import AGENT, Site, Sites, fetch_from, try_all
+from sdrwsn.testbed.wheel import build_wheel
 
 _START_SECONDS = 40.0
-_INSTALL = """set -e
-mkdir -p -- "$1/environments" "$1/deployments/$2"; cd -- "$1"
-folder=deployments/$2 env=environments/$3 python=$4 site=$5 wheel=$6; shift 6
-if [ -e "$env/ready" ]; then cat >/dev/null; else
-    "$python" -c 'import sys; sys.exit(sys.version_info < (3, 10) and "needs Python 3.10 or later")'
-    "$python" -m venv --clear "$env" >&2
-    cat >"$env/$wheel"
-    [ -z "$site" ] || for lib in "$env"/lib/python*/site-packages; do
-        printf '%s\\n' "$site" >"$lib/site-packages.pth"; done
-    "$env/bin/python" -m pip install --quiet --force-reinstall --no-deps "$env/$wheel" >&2
-    "$env/bin/python" -m pip install --quiet "$@" "$env/$wheel" >&2
-    touch "$env/ready"; echo installed
-fi
-printf '%s' "$env" >"$folder/environment"
-"""
 
 
 class Deployment:
@@ -42,6 +33,7 @@ class Deployment:
     def __init__(self, inventory: Inventory, say: Callable[[str], None]) -> None:
         self.inventory, self._say = inventory, say
         self._sites = Sites(inventory.path, inventory.keys, say)
+        self._saying = threading.Lock()
 
     def describe(self) -> Iterator[str]:
         """What `up` would do, touching nothing here or there."""
@@ -62,10 +54,7 @@ class Deployment:
         if sites.strays():  # They may hold the ports.
             sites.take_up()
         sites.on_all(self._probe)
-        versions = sites.on_all(lambda site: self._install(site, wheel))
-        sites.on_all(
-            lambda site: site.ask("check", plan.needs(inventory, site.host, versions[site.host]))
-        )
+        prepared = sites.on_all(lambda site: self._prepare(site, wheel))
 
         sites.take_up()
         keys = Keys(sites.state / "keys")
@@ -74,17 +63,33 @@ class Deployment:
         if self._receiver_site.ask("status").get("finished") == plan.run_folder(epoch_s):
             self._say("this run has finished; deploy down, then up, starts another")
             return
-        answers = sites.on_all(
-            lambda site: site.ask(
-                "up", plan.order(inventory, site.host, versions[site.host], epoch_s, keys)
-            )
-        )
-        for host, answer in answers.items():
-            self._say(
-                f"{host}: started {', '.join(answer['started'])}"
-                if answer["started"]
-                else f"{host}: already running"
-            )
+
+        def start(site: Site) -> None:
+            version, held = prepared[site.host]
+            self._start(site, plan.order(inventory, site.host, version, epoch_s, keys), held)
+
+        sites.on_all(start)
+
+    def record(self, seconds: float, folder: Path) -> None:
+        """Have the running receiver take a capture, and copy that to `folder`."""
+        check_seconds(seconds)
+        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise InputError(f"cannot record into {folder}: {existing} is not a writable folder")
+        if folder.exists() and any(folder.iterdir()):
+            raise InputError(f"{folder} exists; record into a new folder")
+        home = self._receiver_site
+        if not home.ask("status").get("records"):
+            raise RunError(f"host {home.host} runs no receiver of this version; deploy up first")
+        self._say_of(home, f"recording {seconds:g} s")
+        answer = home.ask("record", {"seconds": seconds})
+        problem = answer.get("error")
+        if "folder" in answer:
+            folder.mkdir(parents=True, exist_ok=True)
+            fetch_from(home, folder, answer["folder"])
+            problem = problem and f"{problem}; {folder} has the first {answer['seconds']:.3g} s"
+        if problem:
+            raise RunError(f"host {home.host}: {problem}")
 
     def wait_until_up(self) -> dict[str, Any]:
         """The status once it is good, once a part has failed, or after a while."""
@@ -183,6 +188,7 @@ class Deployment:
         with suppress(OSError, ValueError, KeyError):
             if (current := json.loads(self._sites.current_run.read_text()))["air"] == air:
                 return int(current["epoch_s"])
+            self._say("the flowgraph, or a file that it names, has changed: a new run starts")
         derived = self.inventory.derived
         delay_s = 0 if derived.uses_emulator else derived.flowgraph.radio.start_delay_s
         epoch_s = round(time.time() + delay_s)
@@ -196,14 +202,34 @@ class Deployment:
         )
         script = '"$3" - "$1/deployments/$2/plan.json" "$4"'
         site.run(script, [python, json.dumps(wanted)], Path(ports.__file__).read_bytes())
+        self._say_of(site, "reached")
 
-    def _install(self, site: Site, wheel: bytes) -> str:
-        keys = self.inventory.keys.hosts[site.host]
-        version = plan.digest(wheel + repr([site.host, keys.python, keys.site_packages]).encode())
-        arguments = [version, keys.python, keys.site_packages or "", WHEEL_NAME, *keys.pip_options]
-        if site.run(_INSTALL, arguments, wheel).endswith(b"installed\n"):
-            self._say(f"{site.host}: installed")
-        return version
+    def _prepare(self, site: Site, wheel: bytes) -> tuple[str, dict[str, str]]:
+        """Install and check one host. Gives its version, and digests of the files that it has."""
+        say, started = partial(self._say_of, site), time.monotonic()
+        try:
+            version, is_new = install(site, self.inventory.keys.hosts[site.host], wheel, say)
+            needs = plan.needs(self.inventory, site.host, version)
+            if is_new and needs["compiles"]:
+                say("compiling")
+            held = site.ask("check", needs)["files"]
+        except RunError:
+            say("failed")  # The cause follows when the other hosts are done.
+            raise
+        say(f"ready after {time.monotonic() - started:.0f} s" if is_new else "nothing to install")
+        return version, held
+
+    def _start(self, site: Site, order: dict[str, Any], held: dict[str, str]) -> None:
+        order = plan.without_files(order, held)
+        sent = [name for name, content in order["files"].items() if content is not None]
+        if held and sent:
+            self._say_of(site, f"sending {', '.join(sent)}")
+        started = site.ask("up", order)["started"]
+        self._say_of(site, f"started {', '.join(started)}" if started else "already running")
+
+    def _say_of(self, site: Site, text: str) -> None:
+        with self._saying:
+            self._say(f"{site.host}: {text}")
 
 
 def _health(snapshot: dict[str, Any], receiver: str, stale: bool) -> dict[str, str]:

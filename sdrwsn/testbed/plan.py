@@ -24,6 +24,7 @@ from sdrwsn.plugins.names import ClassName
 from sdrwsn.plugins.part import Part
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.stream.keys import Keys
+from sdrwsn.testbed.asking import RECORD_SOCKET
 from sdrwsn.testbed.housekeeping import METRICS_SHARE
 from sdrwsn.testbed.inventory import Inventory
 
@@ -92,6 +93,7 @@ def commands(inventory: Inventory, host: str, epoch_s: int) -> dict[str, list[st
         result[part] += ["--emulator", addresses[EMULATOR]] if EMULATOR in addresses else []
         if part in (DETECTOR, DESTINATION):
             result[part] += ["--state", run, "--metrics-mb", f"{METRICS_SHARE * keys.keep_mb:g}"]
+            result[part] += ["--record-socket", RECORD_SOCKET]
             if inventory.derived.flowgraph.payload.files:
                 result[part] += ["--receive", f"{run}/received", "--force"]
             if keys.record_seconds:
@@ -145,6 +147,16 @@ def order(
         "files": {name: base64.b64encode(content).decode() for name, content in files.items()},
     }
     return plan | {"identity": digest(json.dumps(plan).encode())}
+
+
+def without_files(order: dict[str, Any], held: dict[str, str]) -> dict[str, Any]:
+    """With None for each file that the host has already. `held` gives their SHA-256."""
+
+    def is_held(name: str, content: str) -> bool:
+        return held.get(name) == hashlib.sha256(base64.b64decode(content)).hexdigest()
+
+    files = {name: None if is_held(name, text) else text for name, text in order["files"].items()}
+    return order | {"files": files}
 
 
 def run_folder(epoch_s: int) -> str:

@@ -110,7 +110,7 @@ class Sites:
         if folder.exists() and not (folder.is_dir() and (overwrite or not any(folder.iterdir()))):
             raise InputError(f"{folder} exists; fetch into a new folder, or pass --force")
         folder.mkdir(parents=True, exist_ok=True)
-        self.on_all(lambda site: _fetch(site, folder))
+        self.on_all(lambda site: fetch_from(site, folder))
 
     def on_all(self, work: Callable[[Site], T]) -> dict[str, T]:
         answers, errors = try_all(self.by_host.values(), work)
@@ -143,9 +143,9 @@ def try_all(
     return answers, errors
 
 
-def _fetch(site: Site, folder: Path) -> None:
+def fetch_from(site: Site, folder: Path, remote: str = "runs") -> None:
     with tempfile.TemporaryFile(dir=folder) as file:
-        site.run(AGENT, ["fetch"], b"{}\n", file)
+        site.run(AGENT, ["fetch"], json.dumps({"folder": remote}).encode() + b"\n", file)
         if not file.seek(0, io.SEEK_END):
             return
         file.seek(0)

@@ -18,11 +18,11 @@ _PACKAGE = Path(__file__).parent.parent
 def build_wheel() -> bytes:
     """The same code always gives the same bytes, so their hash can name the version."""
     info = f"sdrwsn-{__version__}.dist-info"
-    requirements = "".join(f"Requires-Dist: {line}\n" for line in metadata.requires("sdrwsn") or ())
+    requires = "".join(f"Requires-Dist: {line}\n" for line in metadata.requires("sdrwsn") or ())
     files = dict(_package_files()) | {
         f"{info}/METADATA": (
             f"Metadata-Version: 2.1\nName: sdrwsn\nVersion: {__version__}\n"
-            f"Requires-Python: >=3.10\n{requirements}"
+            f"Requires-Python: >=3.10\n{requires}"
         ).encode(),
         f"{info}/WHEEL": b"Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
         f"{info}/entry_points.txt": b"[console_scripts]\nsdrwsn = sdrwsn.__main__:main\n",
@@ -38,6 +38,11 @@ def build_wheel() -> bytes:
             entry.external_attr = 0o100644 << 16
             archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
+
+
+def requirements() -> list[str]:
+    """What it needs to run, as lines for pip."""
+    return [line for line in metadata.requires("sdrwsn") or () if "extra ==" not in line]
 
 
 def _package_files() -> Iterator[tuple[str, bytes]]:

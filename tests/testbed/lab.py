@@ -115,11 +115,10 @@ class Lab:
             "desk", sys.executable, "-m", "sdrwsn", "deploy", action, self.inventory, *options
         )
 
-    def deploy(self, action, *options, status=0):
-        done = subprocess.run(
-            self.deploy_command(action, *options), capture_output=True, text=True, timeout=250
-        )
-        assert done.returncode == status, done.stdout + done.stderr
+    def deploy(self, action, *options, status=0, cwd=None):
+        command = self.deploy_command(action, *options)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=250, cwd=cwd)
+        assert status in (None, done.returncode), done.stdout + done.stderr
         return done
 
     def metrics(self):

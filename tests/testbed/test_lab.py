@@ -9,12 +9,22 @@ import subprocess
 import sys
 
 import pytest
-from support import need_system_package, page_text
+from support import ROOT, need_system_package, page_text
 from testbed.lab import ADDRESSES, FAULTS, HOSTS, Lab, frames_ok, recover_from, shell, wait_for
 
 import sdrwsn
 
 pytestmark = pytest.mark.testbed
+
+ESTIMATOR = """
+class Still:
+    def __init__(self, num_outputs, num_inputs):
+        print("estimator of version {}", flush=True)
+    def reset(self, channel):
+        self.channel = channel
+    def update(self, sent, received):
+        pass
+"""
 
 
 @pytest.fixture(scope="module")
@@ -139,3 +149,43 @@ def test_a_file_with_repair_outlasts_its_receiver(lab):
     lab.deploy("down")
     lab.deploy("fetch", "--out", lab.folder / "files")
     assert [path.read_bytes() for path in lab.folder.glob("files/*/received/*")] == [sent]
+
+
+def test_a_change_to_our_code_installs_that_alone(lab, tmp_path):
+    for folder in ("sdrwsn", "flowgraphs", "hardware/profiles"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    (tmp_path / "sdrwsn" / "added.py").write_text("")
+    (lab.folder / "mine.py").write_text(ESTIMATOR.format(1))
+    lab.write_inventory(settings={"receiver.estimator": "mine.py:Still"}, record_seconds=0)
+
+    def stamps(pattern):
+        return {path: path.stat().st_mtime_ns for path in lab.root("south").glob(pattern)}
+
+    dependencies = stamps("dependencies/*/ready")
+    said = lab.deploy("up", cwd=tmp_path).stderr
+    assert all(f"{host} <&>: installing sdrwsn" in said for host in HOSTS)
+    assert "dependencies" not in said
+    assert dependencies == stamps("dependencies/*/ready") != {}
+    assert stamps("environments/*/lib/*/site-packages/sdrwsn/added.py")
+
+    environments = stamps("environments/*/ready")
+    (lab.folder / "mine.py").write_text(ESTIMATOR.format(2))
+    said = lab.deploy("up", cwd=tmp_path).stderr
+    assert said.count("nothing to install") == 3
+    assert "/mine.py" in said
+    assert "my rule.py" not in said
+    assert stamps("environments/*/ready").items() <= environments.items()
+    wait_for(lambda: "estimator of version 2" in lab.deploy("logs", "detector").stdout)
+
+
+def test_record_takes_a_capture_without_a_restart(lab, tmp_path):
+    running = parts_running(lab)
+    assert lab.deploy("record", 2, "--out", tmp_path / "it's $new").stdout.endswith("it's $new\n")
+    assert parts_running(lab) == running
+    result = sdrwsn.replay(tmp_path / "it's $new", {"receiver.estimator": "beacon"})
+    assert result.air_seconds == 2
+    assert result.frames_ok >= 0.9 * result.frames_sent > 30
+    assert "the disk has" in lab.deploy("record", 1e6, "--out", tmp_path / "b", status=1).stderr
+    lab.deploy("down")
+    assert "deploy up first" in lab.deploy("record", 1, "--out", tmp_path / "b", status=1).stderr
+    assert not (tmp_path / "b").exists()
