@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-testbed lint clean
+.PHONY: demo test test-testbed soak lint clean
 
 demo: .venv/.installed
 	$(BIN)/sdrwsn run three-hop
@@ -12,6 +12,10 @@ test: .venv/.dev-installed
 # Deploys over SSH to network namespaces, so it needs root.
 test-testbed: .venv/.dev-installed
 	$(BIN)/pytest -m testbed
+
+# Twenty minutes of faults against a deployment on the namespaces, also as root.
+soak: .venv/.dev-installed
+	cd tests && ../$(BIN)/python -m testbed.soak
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

@@ -1,7 +1,4 @@
-"""A testbed on one machine: network namespaces on a bridge, each with a real sshd. Needs root.
-
-Run this file to time the recovery from each fault.
-"""
+"""A testbed on one machine: network namespaces on a bridge, each with a real sshd. Needs root."""
 
 import json
 import os
@@ -10,7 +7,6 @@ import signal
 import subprocess
 import sys
 import sysconfig
-import tempfile
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -254,10 +250,9 @@ def frames_ok(lab):
 
 
 def recover_from(fault, lab):
-    """Seconds from the repair until it is reported, every part is up, and frames are delivered."""
+    """Wait until the fault is reported, every part is up, and frames are delivered."""
     before = len(lab.events())
     report = fault(lab)
-    repaired = time.time()
     wait_for(lambda: report in lab.events()[before:])
     delivered = frames_ok(lab)
 
@@ -267,16 +262,3 @@ def recover_from(fault, lab):
         return all(node["state"] == "up" for node in nodes) and frames_ok(lab) > delivered
 
     wait_for(recovered)
-    return time.time() - repaired
-
-
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch, Lab(Path(scratch)) as lab:
-        lab.deploy("up")
-        for fault in FAULTS:
-            time.sleep(12)  # A part that fails again at once is restarted more slowly.
-            print(
-                f"{fault.__name__.replace('_', ' '):<24}{recover_from(fault, lab):.1f} s",
-                flush=True,
-            )
-        lab.deploy("down")
