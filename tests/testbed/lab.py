@@ -148,6 +148,7 @@ class Lab:
             f"ListenAddress {ADDRESSES[host]}",
             f"HostKey {self.folder}/host_key",
             f"AuthorizedKeysFile {self.folder}/user_key.pub",
+            f"SetEnv HOME={self.folder}",  # So that a power cut never hits root's login scripts.
             *(
                 "PidFile none",
                 "StrictModes no",
