@@ -45,8 +45,8 @@ def checks(results):
         kalman = results[f"{channel}, sm-kalman"]
         yield f"{channel}, sm-kalman: BER", kalman.ber, 0, ber
         yield f"{channel}, sm-kalman: update rate", kalman.update_rate, 0, rate
-        for other in OTHERS:  # For comparison: they have no target here.
-            yield f"    beside {other}: BER", results[f"{channel}, {other}"].ber, 0, 1
+        for other in OTHERS:
+            yield f"    beside {other}: BER", results[f"{channel}, {other}"].ber, None, None
     for channel in SEVERAL_TAPS:
         kalman, beacon = (results[f"{channel}, {name}"].ber for name in ("sm-kalman", "beacon"))
         yield f"{channel}, sm-kalman: BER, up to beacon's", kalman, 0, beacon
