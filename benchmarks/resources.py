@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -12,12 +13,23 @@ from pathlib import Path
 SDRWSN = [sys.executable, "-m", "sdrwsn"]
 
 
-def peak_megabytes(*arguments):
+def peak_megabytes(*arguments, stdin=None):
     """The command's result and its peak resident memory."""
     command = [*SDRWSN, *map(str, arguments), "--json"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(command, stdin=stdin, stdout=subprocess.PIPE) as process:
         result = json.loads(process.stdout.read())
         return result, os.wait4(process.pid, 0)[2].ru_maxrss * 1024 / 1e6
+
+
+def report_messages(folder):
+    for count in (400, 4000):
+        rng = random.Random(0)
+        lines = (rng.randbytes(rng.randint(1, 450)).hex() + "\n" for _ in range(count))
+        (folder / "lines").write_text("".join(lines))
+        options = "--set", "channel.snr_db=25", "--messages-from", "-", "--messages-to", os.devnull
+        with (folder / "lines").open() as file:
+            result, peak = peak_megabytes("run", "three-hop", *options, stdin=file)
+        print(f"{result['messages_delivered']} of {count} messages delivered: {peak:.0f} MB")
 
 
 def seconds_to_stop(folder, *options):
@@ -64,6 +76,7 @@ def main():
         result, peak = peak_megabytes("replay", folder / "a", "--check")
         print(f"replay of {size / 1e9:.2f} GB: {peak:.0f} MB, failures {result['check_failures']}")
         repaired_files(folder)
+        report_messages(folder)
         print(f"Ctrl-C, threads: {seconds_to_stop(folder / 'b'):.2f} s")
         print(f"Ctrl-C, processes: {seconds_to_stop(folder / 'c', '--processes'):.2f} s")
 

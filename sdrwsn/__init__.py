@@ -33,6 +33,7 @@ _MODULES = {
     "experiments.sweep.driver": ("sweep",),
     "experiments.sweep.result": ("SweepResult",),
     "iq.reader": ("IqFile", "open_iq"),
+    "messages.message": ("Message",),
     "network.replay": ("replay",),
     "network.run": ("run",),
     "receiver": ("Detector", "Receiver"),
@@ -110,6 +111,7 @@ if TYPE_CHECKING:
     from sdrwsn.experiments.sweep.driver import sweep as sweep
     from sdrwsn.experiments.sweep.result import SweepResult as SweepResult
     from sdrwsn.iq.reader import IqFile as IqFile, open_iq as open_iq
+    from sdrwsn.messages.message import Message as Message
     from sdrwsn.network.replay import replay as replay
     from sdrwsn.network.run import run as run
     from sdrwsn.phy.constellation import QPSK as QPSK, Constellation as Constellation

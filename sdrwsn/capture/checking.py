@@ -38,7 +38,9 @@ def regressions(result: Result, expected: Expected, tolerance: float) -> Iterato
             f"{result.frames_ok} frames were delivered, where {expected.frames_ok} were when "
             f"recorded ({', '.join(worse)})"
         )
-    if result.bit_errors is None:
+    if expected.bit_errors is None:
+        pass
+    elif result.bit_errors is None:
         yield "bit errors cannot be counted, since what was sent is not known"
     elif result.bit_errors > expected.bit_errors * (1 + tolerance):
         yield f"{result.bit_errors} bit errors, against {expected.bit_errors} when recorded"

@@ -32,19 +32,31 @@ INPUT_COPY = re.compile(r"sent-source-\d+\.\w{1,10}|trace\.npy")
 Count = Annotated[int, Meta(ge=0)]
 
 
-class RunFacts(msgspec.Struct):
+class SentMessages(msgspec.Struct):
+    frames: Annotated[int, Meta(ge=0, le=MAX_FRAMES)]
+    messages: Count
+
+
+class RunFacts(msgspec.Struct, omit_defaults=True):
     """What scoring needs, besides the flowgraph."""
 
     emulated: bool
     seed: Count
     frames: Annotated[int, Meta(ge=1, le=MAX_FRAMES)]
+    messages: dict[str, SentMessages] = {}
+    """For each source of messages, once the run has finished."""
 
 
 def run_facts(
     derived: Derived, seed: int, frames: int | None, default_frames: int = DEFAULT_FRAMES
 ) -> RunFacts:
-    """Without `frames`, a run lasts as long as its longest file, or else `default_frames`."""
+    """Without `frames`, a run lasts as long as its longest file, or else `default_frames`.
+
+    With messages it has no set length.
+    """
     seed = check_count("seed", seed, 0, 2**63 - 1)
+    if frames is None and derived.message_inputs:
+        frames = MAX_FRAMES
     if frames is None:
         payloads = open_payloads(derived, seed, MAX_FRAMES)
         lengths = [payload.num_frames for payload in payloads if isinstance(payload, FilePayload)]
@@ -55,7 +67,7 @@ def run_facts(
 
 class ExpectedSource(msgspec.Struct):
     frames_ok: Count
-    bit_errors: Count
+    bit_errors: Count | None
     payload_sha256: str
 
 
@@ -65,7 +77,8 @@ class Expected(msgspec.Struct):
     frames_sent: Count
     frames_detected: Count
     frames_ok: Count
-    bit_errors: Count
+    bit_errors: Count | None
+    """None with messages, whose bits only their source knows."""
     payload_sha256: str
     sources: list[ExpectedSource]
 

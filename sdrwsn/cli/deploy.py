@@ -172,6 +172,8 @@ def _status_lines(status: dict[str, Any]) -> Iterator[str]:
         yield "{name}: {frames_ok} frames delivered, {frames_lost} lost".format_map(source)
         if "file" in source:
             yield f"    its file is {file_verdict(FileResult(**source['file']))}"
+        if figures := source.get("messages"):
+            yield "    {delivered} messages delivered, {lost} lost".format_map(figures)
     if status["age_s"] is None:
         yield "there are no figures from the receiver"
     else:

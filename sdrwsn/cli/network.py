@@ -7,6 +7,7 @@ import typer
 
 from sdrwsn.cli.common import Force, Json, Settings, reporting_errors, tell
 from sdrwsn.cli.files import Channels, Format, Frequency, Rate, Recording
+from sdrwsn.cli.messages import MessagesFrom, MessagesTo, choose_output, opened_output, with_inputs
 from sdrwsn.cli.results import (
     Metrics,
     Plot,
@@ -50,6 +51,8 @@ def run(
     ] = None,
     receive: Receive = None,
     repair: Repair = None,
+    messages_from: MessagesFrom = None,
+    messages_to: MessagesTo = None,
     record: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Record the destination's IQ for replay.")
     ] = None,
@@ -81,13 +84,20 @@ def run(
             overrides["payload.files"] = [str(path) for path in send]
         if repair is not None:
             overrides["payload.repair"] = repair
-        loaded = load_flowgraph(flowgraph, overrides)
+        loaded = with_inputs(load_flowgraph(flowgraph, overrides), messages_from or ())
+        loaded, messages_to = choose_output(loaded, messages_to)
         check_plot(plot, force, loaded.payload.files)
 
         from sdrwsn.network.run import run as run_network
 
         with watching(watch, watch_port) as watcher:
-            with showing_if_interrupted(plot, as_json), progress_bar() as progress:
+            with (
+                showing_if_interrupted(plot, as_json, messages_to),
+                opened_output(
+                    messages_to, force, others=[*loaded.payload.files, metrics]
+                ) as output,
+                progress_bar(hidden=messages_to is not None) as progress,
+            ):
                 result = run_network(
                     loaded,
                     frames=frames,
@@ -103,8 +113,9 @@ def run(
                     progress=progress,
                     watch=watcher,
                     per_frame=per_frame,
+                    on_message=output,
                 )
-            show(result, plot, as_json)
+            show(result, plot, as_json, messages_to)
     require_whole_files(result)
 
 
@@ -131,6 +142,7 @@ def replay(
     recording: Recording = None,
     receive: Receive = None,
     repair: Repair = None,
+    messages_to: MessagesTo = None,
     realtime: Realtime = False,
     metrics: Metrics = None,
     watch: Watch = False,
@@ -156,7 +168,11 @@ def replay(
             recording=recording,
         )
         with watching(watch, watch_port) as watcher:
-            with showing_if_interrupted(plot, as_json), progress_bar() as progress:
+            with (
+                showing_if_interrupted(plot, as_json, messages_to),
+                opened_output(messages_to, force, others=[capture, metrics]) as output,
+                progress_bar(hidden=messages_to is not None) as progress,
+            ):
                 result = replay_capture(
                     file,
                     overrides,
@@ -171,8 +187,9 @@ def replay(
                     progress=progress,
                     watch=watcher,
                     per_frame=per_frame,
+                    on_message=output,
                 )
-            show(result, plot, as_json)
+            show(result, plot, as_json, messages_to)
     for failure in result.check_failures or ():
         tell(f"check failed: {failure}")
     if result.check_failures:

@@ -20,6 +20,7 @@ from sdrwsn.cli.common import (
     reporting_errors,
     tell,
 )
+from sdrwsn.cli.messages import MessagesFrom, MessagesTo, choose_output, for_node, opened_output
 from sdrwsn.cli.network import FlowgraphArgument, Seed
 from sdrwsn.cli.results import (
     Metrics,
@@ -33,7 +34,7 @@ from sdrwsn.cli.results import (
 )
 
 if TYPE_CHECKING:
-    from sdrwsn.config.flowgraph import Derived
+    from sdrwsn.config.flowgraph import Derived, Flowgraph
     from sdrwsn.network.job import Job
 
 _EMULATOR, _DETECTOR = "tcp://127.0.0.1:7600", "tcp://127.0.0.1:7601"
@@ -93,6 +94,8 @@ def node(
         typer.Option(metavar="PATH", hidden=True, help="Where deploy record asks for captures."),
     ] = None,
     receive: Receive = None,
+    messages_from: MessagesFrom = None,
+    messages_to: MessagesTo = None,
     metrics: Metrics = None,
     metrics_mb: Annotated[
         float, typer.Option(metavar="MB", help="Keep only the latest metrics, up to this much.")
@@ -110,13 +113,18 @@ def node(
         from sdrwsn.network.parts import run_part
         from sdrwsn.nodes.devices import check_may_transmit
 
-        derived, job = _prepare(flowgraph, settings, emulator, detector, keys, frames, seed, epoch)
+        loaded = for_node(_load(flowgraph, settings), name, messages_from or (), messages_to)
+        detects = name in ("destination", "detector")
+        if detects:
+            loaded, messages_to = choose_output(loaded, messages_to, state)
+        derived, job = _prepare(loaded, emulator, detector, keys, frames, seed, epoch)
         standalone.check_node_name(derived, name)
         check_may_transmit(derived, name)
         metrics_bytes = 1e6 * check_number("--metrics-mb", metrics_mb, 0, above=True)
-        detects = name in ("destination", "detector")
         if not detects and (receive or metrics or watch):
             raise InputError("--receive, --metrics and --watch are for destination or detector")
+        if not detects and messages_to:
+            raise InputError("--messages-to is for destination or detector")
         if detects and standalone.has_finished(state, "detector"):
             return
         if record:
@@ -125,8 +133,12 @@ def node(
         if not detects:
             _run_quiet_part(derived, name, lambda: run_part(derived, job, name), as_json)
             return
-        with watching(watch, watch_port) as watcher, showing_if_interrupted(None, as_json):
-            with printing_to_stderr():
+        with (
+            watching(watch, watch_port) as watcher,
+            showing_if_interrupted(None, as_json, messages_to),
+        ):
+            output = opened_output(messages_to, force, others=[metrics], append=bool(state))
+            with output as on_message, printing_to_stderr():
                 result = standalone.serve_receiver(
                     derived,
                     job,
@@ -138,8 +150,9 @@ def node(
                     overwrite=force,
                     watchers=[watcher] if watcher else [],
                     record_socket=record_socket,
+                    on_message=on_message,
                 )
-            show(result, None, as_json)
+            show(result, None, as_json, messages_to)
     require_whole_files(result)
 
 
@@ -165,7 +178,9 @@ def emulator(
 
         from sdrwsn.network.standalone import serve_emulator
 
-        derived, job = _prepare(flowgraph, settings, listen, detector, keys, frames, seed, None)
+        derived, job = _prepare(
+            _load(flowgraph, settings), listen, detector, keys, frames, seed, None
+        )
         job = msgspec.structs.replace(
             job, paced=not fast, addresses=job.addresses | {"emulator": listen}
         )
@@ -183,18 +198,21 @@ def keys(
     """Make a CURVE key pair for every part of a network. Existing keys are kept."""
     with reporting_errors():
         from sdrwsn.config.flowgraph import Derived
-        from sdrwsn.config.loading import load_flowgraph, parse_settings
         from sdrwsn.network.standalone import part_names
         from sdrwsn.stream.keys import Keys
 
-        loaded = load_flowgraph(flowgraph, parse_settings(settings or []))
-        Keys(folder).create(part_names(Derived(loaded)))
+        Keys(folder).create(part_names(Derived(_load(flowgraph, settings))))
         tell(f"give every host {folder}/*.public, and the .secret of each part that it runs")
 
 
+def _load(flowgraph: str, settings: list[str] | None) -> "Flowgraph":
+    from sdrwsn.config.loading import load_flowgraph, parse_settings
+
+    return load_flowgraph(flowgraph, parse_settings(settings or []))
+
+
 def _prepare(
-    flowgraph: str,
-    settings: list[str] | None,
+    flowgraph: "Flowgraph",
     emulator: str,
     detector: str,
     keys: Path | None,
@@ -204,13 +222,12 @@ def _prepare(
 ) -> tuple["Derived", "Job"]:
     from sdrwsn.capture.format import run_facts
     from sdrwsn.config.flowgraph import Derived
-    from sdrwsn.config.loading import load_flowgraph, parse_settings
     from sdrwsn.network.job import Job
     from sdrwsn.network.standalone import hub_addresses
     from sdrwsn.nodes.payload import MAX_FRAMES
 
     log_events()
-    derived = Derived(load_flowgraph(flowgraph, parse_settings(settings or [])))
+    derived = Derived(flowgraph)
     if derived.uses_emulator and not derived.waits_for_host:
         raise InputError("clock=wall needs sdrwsn run, which gives all radios one start")
     midnight = int(time.time()) // _DAY_SECONDS * _DAY_SECONDS

@@ -1,5 +1,6 @@
 """Showing what a receiver is doing, and what it did."""
 
+import json
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +12,7 @@ import typer
 
 from sdrwsn._errors import InputError, RunError
 from sdrwsn.cli.common import print_json, printing_to_stderr, tell
+from sdrwsn.messages.addresses import STANDARD_STREAM
 
 if TYPE_CHECKING:
     from sdrwsn.scoring.reception import Progress
@@ -69,7 +71,9 @@ def check_plot(path: Path | None, force: bool, inputs: Iterable[str] = ()) -> No
 
 
 @contextmanager
-def showing_if_interrupted(plot_path: Path | None, as_json: bool) -> Iterator[None]:
+def showing_if_interrupted(
+    plot_path: Path | None, as_json: bool, messages_to: str | None = None
+) -> Iterator[None]:
     from sdrwsn.scoring.result import Interrupted, OutputLost
 
     try:
@@ -77,23 +81,29 @@ def showing_if_interrupted(plot_path: Path | None, as_json: bool) -> Iterator[No
     except Interrupted as interruption:
         for failure in interruption.result.write_failures:
             tell(failure)
-        show(interruption.result, plot_path, as_json)
+        show(interruption.result, plot_path, as_json, messages_to)
         raise
     except OutputLost as loss:
         with suppress(OSError, InputError, RunError):  # These may go to the same disk.
-            show(loss.result, plot_path, as_json)
+            show(loss.result, plot_path, as_json, messages_to)
         raise
 
 
-def show(result: "Result", plot_path: Path | None, as_json: bool) -> None:
-    if as_json:
+def show(
+    result: "Result", plot_path: Path | None, as_json: bool, messages_to: str | None = None
+) -> None:
+    """Where standard output has messages, it stays JSON lines."""
+    has_lines = messages_to == STANDARD_STREAM
+    if as_json and has_lines:
+        print(json.dumps(result.to_dict()))
+    elif as_json:
         print_json(result.to_dict())
     else:
         from rich.console import Console
 
         from sdrwsn.report.summary import summary
 
-        Console().print(summary(result))
+        Console(stderr=has_lines).print(summary(result))
     if plot_path:
         from sdrwsn.report.plots import plot
 
@@ -115,7 +125,7 @@ def require_whole_files(result: "Result", repair_asked: bool = False) -> None:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[["Progress"], None]]:
+def progress_bar(*, hidden: bool = False) -> Iterator[Callable[["Progress"], None]]:
     from rich import progress
     from rich.console import Console
 
@@ -131,7 +141,7 @@ def progress_bar() -> Iterator[Callable[["Progress"], None]]:
             console=console,
             transient=True,
             refresh_per_second=4,
-            disable=not console.is_terminal,
+            disable=hidden or not console.is_terminal,
         ) as bar,
         announcing_compilation(tell),
     ):

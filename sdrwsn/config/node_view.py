@@ -31,6 +31,7 @@ class NodeView:
         self.given_frequency_hz = tables.radio.frequency_hz
         self.payload_files = tables.payload.files
         self.repair = tables.payload.repair
+        self.message_inputs = tables.payload.messages_from
         self.topology = Topology(tables.network)
 
     @cached_property

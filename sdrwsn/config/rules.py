@@ -9,6 +9,7 @@ from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.interference import alters_relay_gains, interference_problems
 from sdrwsn.config.keys import check_value, shown
 from sdrwsn.config.latency import common_latencies
+from sdrwsn.config.message_rules import message_problems
 from sdrwsn.config.multipath_rules import multipath_problems
 from sdrwsn.config.parts import BLOCK, BUILTIN_NAMES, BUILTIN_OPTIONS, RELAY
 from sdrwsn.config.schema import MAX_CFO, Network, ReceiverKeys
@@ -28,7 +29,7 @@ _LEAST_AMPLITUDE = 1e-12
 
 def check_rules(derived: Derived) -> None:
     every = _sizes, _names, _parts, _devices, _sync_mode, _channel, interference_problems, _receiver
-    for rules in every:
+    for rules in (*every, message_problems):
         for problem in rules(derived.flowgraph, derived):
             raise InputError(problem)
 

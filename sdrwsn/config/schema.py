@@ -165,6 +165,8 @@ class RadioKeys(NodeRadio, frozen=True):
 class Payload(Table, frozen=True):
     files: Annotated[tuple[str, ...], Meta(max_length=16)] = ()
     repair: Annotated[float, Meta(ge=0, le=MAX_REPAIR)] | None = None
+    messages_from: dict[str, str] = {}
+    messages_to: str | None = None
 
 
 class Tables(Table, frozen=True):

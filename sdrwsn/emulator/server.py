@@ -62,6 +62,7 @@ class Emulator:
         self._names = (*self._topology.node_names, *self._topology.antennas)
         self.peers: dict[str, _Peer] = {}
         self._seen: set[str] = set()
+        self.end_time = 0
         radio = derived.flowgraph.radio
         welcome = np.array([radio.sample_rate_hz, derived.frequency_hz, self._step])
         self.hub = Hub(endpoint, self._names, welcome)
@@ -74,7 +75,11 @@ class Emulator:
         wait_s: float = math.inf,
         on_step: Callable[[], object] = lambda: None,
     ) -> None:
-        """Wait up to `wait_s` for every node, then emulate up to time `num_samples`."""
+        """Wait up to `wait_s` for every node, then emulate up to time `num_samples`.
+
+        `on_step` may bring `end_time` forward.
+        """
+        self.end_time = num_samples
         try:
             deadline = time.monotonic() + wait_s
             remind_at = time.monotonic() + 3
@@ -85,13 +90,13 @@ class Emulator:
                 self._receive()
                 on_step()
             due = time.monotonic()
-            while self.air.time < num_samples:
+            while self.air.time < self.end_time:
                 self._collect(_LISTENER_BACKLOG_STEPS)
                 if paced or not self.peers:
                     due += self._step / self._derived.flowgraph.radio.sample_rate_hz
                     due = max(due, time.monotonic() - _MAX_CATCH_UP_SECONDS)
                     sleep(due - time.monotonic())
-                self._deliver(self.air.advance(min(self.air.time + self._step, num_samples)))
+                self._deliver(self.air.advance(min(self.air.time + self._step, self.end_time)))
                 on_step()
             for name, peer in self.peers.items():
                 peer.unanswered.append(self.hub.send(name, _NOTHING, Mark.END))

@@ -34,6 +34,7 @@ def figures(derived: Derived, reception: Reception) -> dict[str, Any]:
                 "bit_errors": score.bit_errors,
                 "sinr_db": score.recent_sinr_db,
                 **check.figures(),
+                **reception.messages.statement(name),
             }
         )
     return {

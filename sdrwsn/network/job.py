@@ -1,5 +1,6 @@
 """What the parts of one run agree on besides the flowgraph, and where they find each other."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from sdrwsn.capture.format import RunFacts
 from sdrwsn.capture.recording import RecordingPlan
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.nodes.devices import Setting
+from sdrwsn.nodes.ending import Ending
 from sdrwsn.nodes.payload import MAX_FRAMES
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.stream.keys import Keys
@@ -28,12 +30,17 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     run: RunFacts
     epoch_s: int
     addresses: dict[str, str]
-    """Of the emulator, the detector and the monitor, where the run has them."""
+    """Of the emulator, the detector and the monitor, where the run has them, and of inboxes."""
     keys: str | None = None
     supervised: bool = True
     """One program runs every part, and stops them all if one fails. Otherwise parts come and go."""
     paced: bool = False
     recording: RecordingPlan | None = None
+    ending: Ending | None = None
+    """For a run that lasts as long as its messages, and at most `run.frames`."""
+
+    def end_time(self, derived: Derived) -> int:
+        return derived.duration_samples(self.ending.frames() if self.ending else self.run.frames)
 
     def endpoint(self, derived: Derived, hub: str) -> Endpoint:
         layout = derived.flowgraph.layout
@@ -49,7 +56,8 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
 
     def setting(self, derived: Derived) -> Setting:
         emulator = self.endpoint(derived, EMULATOR) if EMULATOR in self.addresses else None
-        return Setting(emulator, self.epoch_s, derived.duration_samples(self.run.frames))
+        end_time = partial(self.end_time, derived) if self.ending else None
+        return Setting(emulator, self.epoch_s, derived.duration_samples(self.run.frames), end_time)
 
     def _terms(self, derived: Derived) -> dict[str, Any]:
         """All that shapes the air. Devices, gains, paths and parts are each host's own."""

@@ -13,9 +13,11 @@ from sdrwsn.capture.recording import open_recording
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.monitoring.heartbeat import Vitals, heartbeat
 from sdrwsn.network.job import DETECTOR, MONITOR, Job
+from sdrwsn.network.messaging import open_supply
 from sdrwsn.nodes.base import Node
 from sdrwsn.nodes.devices import open_radio
-from sdrwsn.nodes.payload import open_payloads
+from sdrwsn.nodes.message_source import MessageSourceNode
+from sdrwsn.nodes.payload import Messages, open_payloads
 from sdrwsn.nodes.transmitters import RelayNode, SourceNode
 from sdrwsn.radio.base import Radio
 from sdrwsn.radio.profiles import EMULATOR
@@ -73,6 +75,8 @@ def run_emulator(
 
         def stepped() -> None:
             vitals.check()
+            if job.ending:
+                emulator.end_time = job.end_time(derived)
             on_step(emulator.air.time)
 
         num_samples = derived.duration_samples(job.run.frames)
@@ -105,4 +109,10 @@ def _make_node(
     if sender.hop:
         return RelayNode(derived.view, name, opened, *taps)
     payloads = open_payloads(derived.view, job.run.seed, job.run.frames)
-    return SourceNode(derived.view, name, payloads[sender.position], opened, *taps)
+    payload = payloads[sender.position]
+    if isinstance(payload, Messages):
+        supply = stack.enter_context(open_supply(derived, job, name))
+        return MessageSourceNode(derived.view, name, payload, supply, job.ending, opened, *taps)
+    if job.ending:
+        taps.append(job.ending.keeping(payloads))
+    return SourceNode(derived.view, name, payload, opened, *taps)

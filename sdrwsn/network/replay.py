@@ -9,6 +9,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from threadpoolctl import threadpool_limits
 
 from sdrwsn._checks import check_number
@@ -27,7 +28,9 @@ from sdrwsn.iq.reader import IqFile, open_iq, require_sample_rate
 from sdrwsn.iq.sigmf_fields import META_SUFFIX
 from sdrwsn.monitoring.metrics_file import check_metrics_path, fresh_metrics
 from sdrwsn.monitoring.monitor import Monitor, Watcher
+from sdrwsn.network.messaging import expecting_messages
 from sdrwsn.nodes.payload import Payload, open_payloads
+from sdrwsn.scoring.deliveries import OnMessage, check_on_message
 from sdrwsn.scoring.per_frame import per_frame_path
 from sdrwsn.scoring.reception import Progress, Reception
 from sdrwsn.scoring.result import Result, unless_output_was_lost
@@ -50,6 +53,7 @@ def replay(
     watch: Watcher | None = None,
     per_frame: bool | str | os.PathLike[str] | None = False,
     repair: float | None = None,
+    on_message: OnMessage | None = None,
 ) -> Result:
     """Run the receiver on a capture, as `sdrwsn replay` does.
 
@@ -61,10 +65,12 @@ def replay(
     check_number("tolerance", tolerance, 0, 1)
     if repair is not None:
         overrides = {**(overrides or {}), "payload.repair": repair}
+    check_on_message(on_message)
     with capture if isinstance(capture, IqFile) else open_capture(Path(capture)) as file:
         label = file._file_map.label
         stored = read_capture(file.metadata.get("global", {}), Path(label).parent, label)
-        derived = Derived(_choose_flowgraph(stored, flowgraph, dict(overrides or {}), label))
+        chosen = _choose_flowgraph(stored, flowgraph, dict(overrides or {}), label)
+        derived = Derived(_with_messages(chosen, stored, on_message, label))
         require_consent(derived, label)
         adapters = _adapters(file, derived.flowgraph, label)
         failures = list(damage(file))
@@ -84,6 +90,7 @@ def replay(
         payloads = _payloads(stored, derived, label) if same_air else None
         seed = stored.run.seed if payloads and stored.run else None
         reception = Reception(derived, payloads, seed)
+        reception.messages.hand_to([on_message] if on_message else [], live=False)
         outputs = [] if receive is None else reception.output_paths(Path(receive), overwrite)
         if metrics is not None:
             check_metrics_path(Path(metrics), overwrite)
@@ -110,6 +117,9 @@ def replay(
             threadpool_limits(1),
         ):
             pump(IqFileSource(file), *blocks)
+            if stored.run and not failures:
+                sent = {name: facts.messages for name, facts in stored.run.messages.items()}
+                reception.messages.count_sent = lambda: sent
             result = reception.result(num_frames, time.perf_counter() - started)
 
     if check:
@@ -145,8 +155,23 @@ def _choose_flowgraph(
     return chosen
 
 
+def _with_messages(
+    chosen: Flowgraph, stored: Capture, on_message: OnMessage | None, label: str
+) -> Flowgraph:
+    """A recording says which sources sent messages. Its addresses are never opened."""
+    if stored.flowgraph is None:
+        return expecting_messages(chosen) if on_message else chosen
+    recorded = stored.flowgraph.payload
+    if on_message and not recorded.messages_from:
+        warnings.warn(f"{label}: no source sent messages in it", InputWarning, stacklevel=3)
+    if chosen.payload.messages_from or not recorded.messages_from:
+        return chosen
+    return load_flowgraph(chosen, {"payload.messages_from": recorded.messages_from})
+
+
 def _air_of(flowgraph: Flowgraph) -> object:
-    return flowgraph.layout, flowgraph.channel, flowgraph.payload, flowgraph.radio.sample_rate_hz
+    payload = msgspec.structs.replace(flowgraph.payload, messages_to=None)
+    return flowgraph.layout, flowgraph.channel, payload, flowgraph.radio.sample_rate_hz
 
 
 def _payloads(stored: Capture, derived: Derived, label: str) -> list[Payload] | None:
@@ -158,7 +183,11 @@ def _payloads(stored: Capture, derived: Derived, label: str) -> list[Payload] | 
             message = f"{label}: {Path(name).name} is not beside it, so bit errors are not counted"
             warnings.warn(message, InputWarning, stacklevel=3)
             return None
-    return open_payloads(Derived(flowgraph), stored.run.seed, stored.run.frames)
+    payloads = open_payloads(Derived(flowgraph), stored.run.seed, stored.run.frames)
+    for name, payload in zip(derived.topology.groups["source"], payloads, strict=True):
+        if name in stored.run.messages:
+            payload.num_frames = stored.run.messages[name].frames
+    return payloads
 
 
 def _adapters(file: IqFile, flowgraph: Flowgraph, label: str) -> list[Block]:

@@ -21,15 +21,17 @@ from sdrwsn.emulator.trace import load_trace
 from sdrwsn.monitoring.metrics_file import check_metrics_path, fresh_metrics
 from sdrwsn.monitoring.monitor import Monitor, Watcher
 from sdrwsn.network.job import DETECTOR, MONITOR, Job, grace_seconds
+from sdrwsn.network.messaging import Send, Sending, feed_name, warn_of_idle_outputs, with_iterables
 from sdrwsn.network.parts import run_part
 from sdrwsn.network.processes import run_part_in_process
-from sdrwsn.network.receiving import run_receiver
+from sdrwsn.network.receiving import delivering, run_receiver
 from sdrwsn.nodes.base import NodeResult
 from sdrwsn.nodes.devices import check_radios, choose_epoch
 from sdrwsn.nodes.own_parts import check_parts
 from sdrwsn.nodes.payload import open_payloads
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.receiver import warm_up
+from sdrwsn.scoring.deliveries import OnMessage, check_on_message
 from sdrwsn.scoring.per_frame import per_frame_path
 from sdrwsn.scoring.reception import Progress, Reception
 from sdrwsn.scoring.result import Result, unless_output_was_lost
@@ -55,6 +57,8 @@ def run(
     watch: Watcher | None = None,
     per_frame: bool | str | os.PathLike[str] | None = False,
     repair: float | None = None,
+    send: Send | None = None,
+    on_message: OnMessage | None = None,
 ) -> Result:
     """Run every node of `flowgraph`, and the emulator if they are on it, as `sdrwsn run` does.
 
@@ -65,21 +69,25 @@ def run(
     record for each frame; give the name of a .npy file to keep them there too. `repair` sets
     `payload.repair`; each source's `file` in the result says whether its file is whole.
 
+    `send` maps sources to iterables of bytes, each read lazily on a thread of its own. The run then
+    ends when they do, or after `frames`. `on_message` is called with each `Message` that arrives.
+
     >>> run("direct", frames=3).frames_detected
     3
     """
-    derived = Derived(
-        load_flowgraph(flowgraph, {} if repair is None else {"payload.repair": repair})
-    )
+    loaded = load_flowgraph(flowgraph, {} if repair is None else {"payload.repair": repair})
+    derived = Derived(with_iterables(loaded, send))
     facts = run_facts(derived, seed, frames)
 
     # Everything is checked before any file or radio is touched.
+    check_on_message(on_message)
     check_radios(derived)
     check_parts(derived, portable=processes or not derived.waits_for_host)
     load_trace(derived)
     payloads = open_payloads(derived, facts.seed, facts.frames)
     reception = Reception(derived, payloads, facts.seed)
     outputs = [] if receive is None else reception.output_paths(Path(receive), overwrite)
+    warn_of_idle_outputs(derived, receive is not None, on_message is not None)
     if metrics is not None:
         check_metrics_path(Path(metrics), overwrite)
     inputs = [*derived.flowgraph.payload.files, derived.flowgraph.channel.trace]
@@ -88,20 +96,24 @@ def run(
     if record is not None:
         selectors = [record_nodes] if isinstance(record_nodes, str) else record_nodes
         plan = plan_recording(derived, Path(record), selectors, record_format, overwrite)
-        prepare_folder(derived, plan)
     elif record_nodes or record_format != "cf32":
         raise InputError(f"--record-{'node' if record_nodes else 'format'} needs --record DIR")
-    reception.write_to(outputs)
-    if per_frame:
-        reception.keep_per_frame(rows_path)
 
     parts = _part_names(derived)
-    if not derived.waits_for_host:  # A live radio cannot wait for its turn, or for the compiler.
-        processes = True
-        warm_up(derived.flowgraph)
+    live = not derived.waits_for_host
+    processes = processes or live  # A live radio cannot wait for its turn.
     needed = {EMULATOR: derived.uses_emulator, DETECTOR: True, MONITOR: metrics or watch}
-    hubs = [hub for hub in needed if needed[hub]]
+    hubs = [hub for hub in needed if needed[hub]] + list(map(feed_name, derived.message_inputs))
     with ExitStack() as stack, reception.keeping_result():
+        sending = Sending(derived, send or {}, payloads, stack) if derived.message_inputs else None
+        stack.enter_context(delivering(derived, reception.messages, on_message, live=live))
+        if plan:
+            prepare_folder(derived, plan)
+        reception.write_to(outputs)
+        if per_frame:
+            reception.keep_per_frame(rows_path)
+        if live or sending:  # Neither a radio nor a sensor waits for the compiler.
+            warm_up(derived.flowgraph)
         on_devices = any(spec.device != EMULATOR for spec in derived.radios.values())
         prefix = stack.enter_context(_private_prefix(processes or on_devices))
         job = Job(
@@ -110,7 +122,11 @@ def run(
             addresses={hub: prefix + hub for hub in hubs},
             paced=realtime and derived.waits_for_host,
             recording=plan,
+            ending=sending.ending if sending else None,
         )
+        if sending:
+            reception.messages.count_sent = sending.end
+            sending.start(job)
         if MONITOR in hubs:
             monitor = Monitor(
                 derived,
@@ -123,9 +139,17 @@ def run(
             stack.enter_context(monitor.running())
         remote = derived.topology.antennas[0] in parts
         receiver = partial(
-            run_receiver, derived, job, reception, remote_antennas=remote, progress=progress
+            run_receiver,
+            derived,
+            job,
+            reception,
+            remote_antennas=remote,
+            progress=progress,
+            taps=sending.taps() if sending else (),
         )
         result = _run_parts(derived, job, parts, receiver, processes)
+    if sending:
+        sending.check()
     return unless_output_was_lost(result)
 
 

@@ -24,6 +24,7 @@ from sdrwsn.stream.tasks import run_tasks
 
 if TYPE_CHECKING:
     from sdrwsn.monitoring.monitor import Watcher
+    from sdrwsn.scoring.deliveries import OnMessage
     from sdrwsn.scoring.result import Result
 
 STATUS_FILE, METRICS_FILE = "status.json", "metrics.jsonl"
@@ -126,13 +127,14 @@ def serve_receiver(
     overwrite: bool,
     watchers: Sequence["Watcher"],
     record_socket: Path | None = None,
+    on_message: "OnMessage | None" = None,
 ) -> "Result":
     """With `state`, a restarted receiver carries on its count, its metrics and its files."""
     from threadpoolctl import threadpool_limits
 
     from sdrwsn.monitoring.metrics_file import MetricsFile, fresh_halves
     from sdrwsn.monitoring.monitor import Monitor
-    from sdrwsn.network.receiving import run_receiver
+    from sdrwsn.network.receiving import delivering, run_receiver
     from sdrwsn.nodes.payload import MAX_FRAMES, open_payloads
     from sdrwsn.receiver import warm_up
     from sdrwsn.scoring.ledger import Account
@@ -151,6 +153,7 @@ def serve_receiver(
         earlier |= line | {"events": earlier["events"]}
     for score, counts in zip(reception.scores, earlier.get("sources", ()), strict=False):
         score.ledger.resume(counts)
+        reception.messages.resume(counts)
     if job.run.frames < MAX_FRAMES:  # A run with an end answers for what a late start missed.
         for score in reception.scores:
             score.ledger.open_at(0)
@@ -199,7 +202,8 @@ def serve_receiver(
                 derived, job, reception, remote_antennas=remote, requested=requested
             )
 
-    with monitor.running(), reception.keeping_result(), threadpool_limits(1):
+    output = delivering(derived, reception.messages, on_message, live=True)
+    with output, monitor.running(), reception.keeping_result(), threadpool_limits(1):
         result = run_tasks({name: receiver}, grace_seconds(derived))[name]
     _mark_finished(state, DETECTOR)
     return unless_output_was_lost(result)

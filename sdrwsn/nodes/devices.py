@@ -1,13 +1,14 @@
 """Giving a node the radio that the flowgraph names."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 from sdrwsn._errors import InputError
 from sdrwsn.config.node_view import NodeView
 from sdrwsn.config.radio_spec import RadioSpec
 from sdrwsn.config.topology import DESTINATION
+from sdrwsn.nodes.ending import EndingRadio
 from sdrwsn.radio.base import Radio
 from sdrwsn.radio.emulated import EmulatorRadio
 from sdrwsn.radio.profiles import EMULATOR, device_arguments, on_virtual_time
@@ -27,6 +28,8 @@ class Setting:
     epoch_s: int
     """The host's time, in whole seconds, of sample time 0."""
     num_samples: int
+    end_time: Callable[[], int] | None = None
+    """For a run that may end sooner, once its messages have."""
 
 
 def choose_epoch(view: NodeView) -> int:
@@ -154,9 +157,13 @@ def open_radio(view: NodeView, name: str, setting: Setting) -> Radio:
                 "every node the same --epoch, a Unix time a little ahead"
             )
         num_samples += round(_START_SPREAD_SECONDS * settings.sample_rate_hz)
-    return SoapyRadio(
+    radio = SoapyRadio(
         settings,
         setting.epoch_s,
         num_samples,
         virtual_time=on_virtual_time(spec.device) and "emulator=" in settings.device,
     )
+    if (end_time := setting.end_time) and not view.waits_for_host:  # Or the emulator ends it.
+        spread = num_samples - setting.num_samples
+        return EndingRadio(radio, lambda: end_time() + spread)
+    return radio

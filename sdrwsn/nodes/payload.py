@@ -1,4 +1,4 @@
-"""What the sources send: a seeded test pattern, or a user's file."""
+"""What the sources send: a seeded test pattern, a user's file, or live messages."""
 
 import os
 import stat
@@ -26,7 +26,9 @@ class Payload(ABC):
         """Do now whatever would hold up the first frame, while no radio is waiting."""
 
     def frames_from(self, sequence: int) -> Iterator[bytes]:
-        return map(self.frame, range(sequence, self.num_frames))
+        while sequence < self.num_frames:  # Which falls when the messages beside a pattern end.
+            yield self.frame(sequence)
+            sequence += 1
 
 
 class Pattern(Payload):
@@ -83,6 +85,16 @@ class RepairedPayload(FilePayload):
         return header + shards[sequence]
 
 
+class Messages(Payload):
+    """Only their source knows what these frames hold."""
+
+    def __init__(self, num_frames: int) -> None:
+        self.num_frames = num_frames
+
+    def frame(self, sequence: int) -> bytes:
+        raise LookupError("frames of messages are made as they are sent")
+
+
 def open_payloads(view: NodeView, seed: int, num_frames: int) -> list[Payload]:
     """One per source. Patterns have `num_frames`, and files may have no more."""
     frame_bytes = view.layout.payload_bytes
@@ -103,6 +115,8 @@ def open_payloads(view: NodeView, seed: int, num_frames: int) -> list[Payload]:
                 f"{num_frames} would be sent; leave --frames out to send all of it"
             )
     return [
-        files.get(source) or Pattern(seed, source, frame_bytes, num_frames)
-        for source in range(view.network.sources)
+        Messages(num_frames)
+        if name in view.message_inputs
+        else files.get(source) or Pattern(seed, source, frame_bytes, num_frames)
+        for source, name in enumerate(view.topology.groups["source"])
     ]

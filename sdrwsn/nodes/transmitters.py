@@ -1,7 +1,7 @@
 """Sources and relays."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -166,7 +166,6 @@ class SourceNode(_Transmitter):
 
     def _bursts_from(self, sequence: int) -> Iterator[Chunk]:
         view, layout, source = self._view, self._layout, self._position
-        payloads = self._payload.frames_from(sequence)
         first_cycle = view.first_cycle + sequence
         return Chain(
             Framer(layout),
@@ -174,4 +173,8 @@ class SourceNode(_Transmitter):
             PulseShaper(layout, amplitude=view.amplitude, first_cycle=first_cycle),
             self._tx_blocks,
             Limiter(layout),
-        ).stream(PacketSource(layout, payloads, source, first_sequence=sequence))
+        ).stream(self._packets_from(sequence))
+
+    def _packets_from(self, sequence: int) -> Iterable[Chunk]:
+        payloads = self._payload.frames_from(sequence)
+        return PacketSource(self._layout, payloads, self._position, first_sequence=sequence)

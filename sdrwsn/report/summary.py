@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from sdrwsn._text import printable
-from sdrwsn.scoring.result import FileResult, LinkResult, Result, SourceResult
+from sdrwsn.scoring.result import FileResult, LinkResult, MessageResult, Result, SourceResult
 
 _RANGES_SHOWN = 8
 _WEAK_LINK_DB = 10.0  # Under a tenth of its group's best, a sender adds little.
@@ -129,6 +129,8 @@ def _notes(result: Result) -> Iterator[str]:
         yield f"Network      {name}: {count} message(s) lost on the way"
     with_repair = any(source.file and source.file.coded for source in result.sources)
     for source in result.sources:
+        if source.messages:
+            yield f"Messages     {source.name}: {_messages(source, source.messages)}"
         if source.output:
             aside = " (no file, so no repair)" if with_repair and not source.file else ""
             yield f"Received     {source.name}{aside} in {source.output}: {_missing(source)}"
@@ -144,6 +146,20 @@ def file_verdict(file: FileResult) -> str:
     if file.suggested_repair:
         return f"DAMAGED: {file.problem}; send it with --repair {file.suggested_repair:g}"
     return f"DAMAGED: {file.problem}"
+
+
+def _messages(source: SourceResult, figures: MessageResult) -> str:
+    text = f"{figures.delivered} of {figures.sent} delivered, {figures.lost} lost"
+    if figures.dropped:
+        text += f" ({figures.dropped} dropped: too long, or a queue was full)"
+    if figures.latency_mean_s is not None and figures.latency_max_s is not None:
+        mean_ms, max_ms = 1000 * figures.latency_mean_s, 1000 * figures.latency_max_s
+        return f"{text}; latency {mean_ms:.0f} ms, at most {max_ms:.0f} ms"
+    if not source.frames_ok:
+        return f"{text}; none of its frames arrived intact"
+    if figures.lost > figures.dropped:
+        return f"{text}; a message is lost if any of its frames is"
+    return text if figures.sent else f"{text}; it had nothing to send"
 
 
 def _missing(source: SourceResult) -> str:

@@ -28,6 +28,7 @@ from sdrwsn.nodes.destination import builtin_estimator
 from sdrwsn.nodes.own_parts import rx_blocks
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.receiver import Receiver
+from sdrwsn.scoring.deliveries import Deliveries
 from sdrwsn.scoring.file_check import FileCheck, judge_files
 from sdrwsn.scoring.history import History
 from sdrwsn.scoring.ledger import Account
@@ -88,6 +89,7 @@ class Reception(Chain):
         """Sentences for a monitor to take and announce."""
         self.lost_in_transit: Mapping[str, int] = {}
         """By antenna, where they stream over a network."""
+        self.messages = Deliveries(derived.view, self.events.append)
         self.progress_time = time.time()
         """When it last finished with some samples."""
         self._settled = [0] * layout.num_sources
@@ -154,12 +156,16 @@ class Reception(Chain):
 
     def write_to(self, paths: Iterable[Path], earlier: Sequence[Account] = ()) -> None:
         frame_bytes = self._derived.flowgraph.layout.payload_bytes
+        accounts = iter(earlier)
         for source, path in enumerate(paths):
-            account = earlier[source] if source < len(earlier) else None
-            self._files[source] = ReceivedFile(path, frame_bytes, account, self.outages)
+            if source not in self.messages:
+                self._files[source] = ReceivedFile(
+                    path, frame_bytes, next(accounts, None), self.outages
+                )
 
     def keep_per_frame(self, path: Path | None) -> None:
-        self._per_frame = PerFrame(path, self._derived, self._payloads, self._truth)
+        known = None if self._derived.message_inputs else self._payloads
+        self._per_frame = PerFrame(path, self._derived, known, self._truth)
 
     def accounts(self) -> list[Account]:
         return [file.ledger.account() for file in self._files.values()]
@@ -183,8 +189,13 @@ class Reception(Chain):
 
         return Tap(tell)
 
+    def flush(self) -> Iterator[Chunk]:
+        yield from super().flush()
+        self.messages.drain()
+
     def close(self) -> None:
         super().close()
+        self.messages.settle()
         for file in self._files.values():
             file.close()
 
@@ -219,7 +230,7 @@ class Reception(Chain):
             return None if None in counts else sum(counts)
 
         bits, errors = total("bits"), total("bit_errors")
-        return Result(
+        result = Result(
             flowgraph=derived.flowgraph.name,
             seed=self._seed,
             frames_sent=total("frames_sent"),
@@ -243,6 +254,7 @@ class Reception(Chain):
             per_frame=self._finish_per_frame(sources),
             write_failures=self.write_failures(),
         )
+        return self.messages.add_to(result)
 
     def _finish_per_frame(self, sources: Sequence[SourceResult]) -> Array | None:
         per_frame, self._per_frame = self._per_frame, None
@@ -291,11 +303,13 @@ class Reception(Chain):
             source = int(packet["source"])
             score = self.scores[source]
             had_restarted, check = score.restarted, self.file_checks[source]
-            if packet["intact"]:
+            if packet["intact"] and source not in self.messages:
                 check.add(packet)
             if score.add(packet):
                 self._hash.update(payload_of(packet))
-                if score.restarted and not had_restarted:
+                if source in self.messages:
+                    self.messages.add(packet)
+                elif score.restarted and not had_restarted:
                     self._warn_of_restart(source, float(packet["time"]))
                 if source in self._files and not score.restarted and not check.is_repaired:
                     self._files[source].write(packet)

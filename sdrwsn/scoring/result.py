@@ -29,6 +29,22 @@ class FileResult:
 
 
 @dataclass
+class MessageResult:
+    """One source's messages. At the end of a run, `delivered` and `lost` add up to `sent`."""
+
+    sent: int
+    delivered: int
+    lost: int
+    dropped: int
+    """Those of the lost that were too long, or met a full queue or an output that failed."""
+    restarts: int
+    latency_mean_s: float | None
+    latency_max_s: float | None
+    missing: list[tuple[int, int]]
+    """The first and last number of each of the latest runs of lost messages."""
+
+
+@dataclass
 class SourceResult:
     name: str
     frames_sent: int | None
@@ -44,6 +60,7 @@ class SourceResult:
     """With a file written out: the first and last sequence number of each run of missing frames."""
     output: str | None = None
     file: FileResult | None = None
+    messages: MessageResult | None = None
 
 
 @dataclass
@@ -102,6 +119,9 @@ class Result:
     """If it was asked for: a record for each frame, mapped from disk."""
     lost_in_transit: dict[str, int] = field(default_factory=dict)
     """By antenna: messages that it sent over the network, and that never came."""
+    messages_sent: int | None = None
+    messages_delivered: int | None = None
+    messages_lost: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdrwsn.blocks.records import Record, payload_of
-from sdrwsn.nodes.payload import Payload
+from sdrwsn.nodes.payload import Messages, Payload
 from sdrwsn.phy.framing import air_bits
 from sdrwsn.phy.layout import Layout
 from sdrwsn.phy.packet import Packet, build_field
@@ -54,7 +54,9 @@ class SourceScore:
         self._delivered: deque[tuple[int, int]] = deque(maxlen=_SCORED_KEPT)
         self._delivered_time = -math.inf
         self.restarted = False
-        self._layout, self._source, self._payload = layout, source, payload
+        self._layout, self._source = layout, source
+        # Of frames of messages, only the number is known.
+        self._sent, self._payload = payload, None if isinstance(payload, Messages) else payload
         self._anchor_time, self._anchor_sequence, self._anchored = float(first_time), 0, punctual
         self._last_scored = -1
         self._scored: deque[int] = deque(maxlen=_SCORED_KEPT)
@@ -77,7 +79,7 @@ class SourceScore:
     def num_due(self, time: int) -> int:
         """How many frames had certainly been sent by `time`."""
         due = self._anchor_sequence + (time - self._anchor_time) // self._layout.cycle_samples - 1
-        return min(int(due), self._payload.num_frames) if self._payload else 0
+        return min(int(due), self._sent.num_frames) if self._sent else 0
 
     @property
     def is_timed(self) -> bool:
@@ -121,10 +123,12 @@ class SourceScore:
     def result(self, name: str, symbol_rate_hz: float, num_frames: int) -> SourceResult:
         """`num_frames` is how many there was time to send."""
         frames_sent = bits = errors = None
-        if self._payload:
-            stop = max(min(num_frames, self._payload.num_frames), self._last_scored + 1)
+        if self._sent:
+            seen = self._last_scored + 1 if self._payload else self.ledger.next_sequence
+            stop = max(min(num_frames, self._sent.num_frames), seen)
             frames_sent = max(0, stop - self.first_due)
             self.ledger.close_at(stop)
+        if self._payload and frames_sent is not None:
             bits = frames_sent * self._layout.field_bits
             missed_bits = (frames_sent - self.frames_detected) * self._layout.field_bits
             errors = self.bit_errors + missed_bits // 2

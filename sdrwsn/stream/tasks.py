@@ -39,6 +39,11 @@ def check_stop() -> None:
         pulse()
 
 
+def stop_on(event: threading.Event) -> None:
+    """Make the calling thread a task that `event` tells to stop."""
+    _stop.set(event)
+
+
 class Turns:
     """Lets tasks run one at a time, each until it next waits on a socket.
 
@@ -130,7 +135,7 @@ def run_tasks(
     results: dict[str, T] = {}
 
     def work(name: str) -> None:
-        _stop.set(stop)
+        stop_on(stop)
         try:
             results[name] = tasks[name]()
         except BaseException as error:

@@ -19,6 +19,7 @@ from sdrwsn.config.schema import Table
 from sdrwsn.config.toml_files import read_toml
 from sdrwsn.config.topology import DESTINATION, selects
 from sdrwsn.emulator.trace import load_trace
+from sdrwsn.messages.addresses import FROM_PYTHON, STANDARD_STREAM
 from sdrwsn.network.job import DETECTOR
 from sdrwsn.network.standalone import part_names
 from sdrwsn.nodes.devices import check_one_air, device_clash
@@ -139,6 +140,9 @@ def _problems(inventory: Inventory) -> Iterator[str]:
             yield f"{part} is on {placed[part]} host(s), and must be on {wanted}"
     if split and not derived.uses_emulator and not derived.flowgraph.network.separate_destinations:
         yield "antennas with radios of their own need network.separate_destinations = true"
+    for source, address in derived.message_inputs.items():
+        if address in (STANDARD_STREAM, FROM_PYTHON):
+            yield f"payload.messages_from.{source}: a deployed source needs a UDP or ZeroMQ address"
     for name, host in inventory.keys.hosts.items():
         serves = {EMULATOR, inventory.receiver} & set(inventory.parts[name])
         if serves and len(inventory.keys.hosts) > 1 and not host.address:

@@ -119,6 +119,20 @@ def test_radios_that_run_leaves_to_themselves_take_the_hardware_path(tmp_path):
     assert result.frames_ok == result.frames_detected == result.nodes[0].bursts > 0
 
 
+@pytest.mark.testbed
+@pytest.mark.usefixtures("virtual_radio")
+def test_messages_end_a_run_on_the_hardware_path(tmp_path):
+    address, sent, got = f"ipc://{tmp_path}/air", [bytes([n]) * 300 for n in range(50)], []
+    settings = {"network.sync": "burst", "channel.snr_db": 20}
+    options = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
+    for node in ("source-1", "destination"):
+        settings[f"nodes.{node}.device"] = f"driver=sdrwsn,emulator={address},node={node}"
+    with started("emulator", "direct", "--listen", address, "--fast", *options):
+        settings |= ALLOWED | {"radio.start_delay_s": 4}
+        result = run("direct", settings, send={"source-1": sent}, on_message=got.append)
+    assert ([message.data for message in got], result.messages_lost) == (sent, 0)
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -349,6 +363,15 @@ def test_on_the_wall_clock_a_relay_that_stalls_is_late(tmp_path):
     assert result.frames_ok > 0
     assert result.nodes[1].late_bursts > 0
     assert result.nodes[1].least_spare_s < 0
+
+
+@pytest.mark.testbed
+@pytest.mark.usefixtures("virtual_radio")
+def test_messages_end_a_run_on_the_wall_clock():
+    settings = ALLOWED | {"network.sync": "burst", "radio.device": "driver=sdrwsn,clock=wall"}
+    settings |= {"radio.sample_rate_hz": 1e5, "radio.start_delay_s": 2}
+    result = run("direct", settings, send={"source-1": [b"a"] * 20})
+    assert result.messages_delivered + result.messages_lost == 20  # A busy host may lose them.
 
 
 def test_the_wall_clock_is_refused_where_parts_start_by_themselves():

@@ -118,10 +118,10 @@ class Lab:
         return done
 
     def metrics(self):
-        (path,) = self.root("south").glob("deployments/*/runs/*/metrics.jsonl")
-        return [
-            json.loads(line) for line in path.read_text().splitlines(True) if line.endswith("\n")
-        ]
+        """Of the latest run."""
+        paths = sorted(self.root("south").glob("deployments/*/runs/*/metrics.jsonl"))
+        lines = paths[-1].read_text().splitlines(True) if paths else []
+        return [json.loads(line) for line in lines if line.endswith("\n")]
 
     def events(self):
         return [event for line in self.metrics() for event in line["events"]]

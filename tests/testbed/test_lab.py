@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import select
 import shutil
 import signal
 import subprocess
@@ -149,6 +150,50 @@ def test_a_file_with_repair_outlasts_its_receiver(lab):
     lab.deploy("down")
     lab.deploy("fetch", "--out", lab.folder / "files")
     assert [path.read_bytes() for path in lab.folder.glob("files/*/received/*")] == [sent]
+
+
+MESSAGE_SETTINGS = {
+    "channel": {"snr_db": 30},
+    "payload": {"messages_from": {"source-1": "udp://5001"}, "messages_to": "udp://5002"},
+}
+LISTEN = """
+import socket
+s = socket.socket(type=socket.SOCK_DGRAM); s.bind(("127.0.0.1", 5002)); print(flush=True)
+while True: print(s.recv(9999).hex(), flush=True)
+"""
+SEND = """
+import socket, sys
+socket.socket(type=socket.SOCK_DGRAM).sendto(bytes.fromhex(sys.argv[1]), ("127.0.0.1", 5001))
+"""
+
+
+def test_a_datagram_comes_out_at_the_destination_also_after_the_source_restarts(lab):
+    def figures():
+        return lab.metrics()[-1]["sources"][0] if lab.metrics() else {}
+
+    def carry(data):
+        shell(*lab.inside("north", sys.executable, "-c", SEND, data.hex()))
+        assert select.select([listener.stdout], [], [], 60)[0]
+        return bytes.fromhex(listener.stdout.readline().decode())
+
+    lab.write_inventory(settings=MESSAGE_SETTINGS, record_seconds=0)
+    lab.deploy("up")
+    wait_for(lambda: "messages" in figures() and figures()["frames_ok"] > 20)
+    with subprocess.Popen(
+        lab.inside("south", sys.executable, "-c", LISTEN), stdout=subprocess.PIPE
+    ) as listener:
+        try:
+            listener.stdout.readline()
+            assert carry(first := bytes(range(256)) * 3) == first
+            os.kill(lab.pid_of("north", "source-1"), signal.SIGKILL)
+            wait_for(lambda: "source-1 has started its messages again" in lab.events())
+            assert carry(b"again") == b"again"
+        finally:
+            listener.kill()
+    wait_for(lambda: figures()["messages"]["delivered"] == 2)
+    messages = json.loads(lab.deploy("status", "--json").stdout)["sources"][0]["messages"]
+    assert (messages["sent"], messages["lost"], messages["restarts"]) == (2, 0, 1)
+    lab.deploy("down")
 
 
 def test_a_change_to_our_code_installs_that_alone(lab, tmp_path):

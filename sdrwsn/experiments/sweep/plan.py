@@ -134,6 +134,8 @@ def _check_emulated(derived: Derived) -> None:
             raise InputError(
                 f'a sweep only emulates, but {name} has a real radio.device; set it to "emulator"'
             )
+    if derived.message_inputs:
+        raise InputError("a sweep sends the test pattern; set payload.messages_from = {}")
     if any(derived.flowgraph.payload.files):
         raise InputError("a sweep sends the test pattern, not files; set payload.files = []")
 

@@ -43,6 +43,16 @@ function fill(svg, width, height, children) {
   svg.replaceChildren(...children);
 }
 
+function messageTotals(rows) {
+  const delivered = sum(rows, "delivered");
+  const latency = rows.reduce((total, row) => total + row.latency_mean_s * row.delivered, 0) / delivered;
+  return rows.length ? {
+    "Messages delivered": count(delivered),
+    "Messages lost": count(sum(rows, "lost")),
+    "Message latency": `${fixed(1000 * latency, 0)} ms`,
+  } : {};
+}
+
 function drawTotals(now) {
   const totals = {
     "Frames delivered": count(sum(now.sources, "frames_ok")),
@@ -51,6 +61,7 @@ function drawTotals(now) {
     "Update rate": fixed(now.updates / now.symbols, 4),
     "Gaps in the samples": count(now.gaps),
     "Air time": now.air_seconds < 150 ? `${fixed(now.air_seconds, 1)} s` : duration(now.air_seconds),
+    ...messageTotals(now.sources.flatMap((source) => source.messages ?? [])),
   };
   byId("totals").replaceChildren(
     ...Object.entries(totals).map(([name, value]) =>

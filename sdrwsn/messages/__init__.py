@@ -1,0 +1,1 @@
+"""Users' live messages: into a source, over frames, and out of the destination."""
