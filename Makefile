@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-testbed soak lint clean
+.PHONY: demo test test-slow test-testbed soak lint clean
 
 demo: .venv/.installed
 	$(BIN)/sdrwsn run three-hop
 
 test: .venv/.dev-installed
-	$(BIN)/pytest -n 2 --dist worksteal -m "not testbed"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not testbed"
+
+test-slow: .venv/.dev-installed
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # Deploys over SSH to network namespaces, so it needs root.
 test-testbed: .venv/.dev-installed

@@ -35,6 +35,7 @@ def example(monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_powder_captures_are_decoded_from_a_folder_without_their_times(example, tmp_path):
     """A sample of the strong links; benchmarks/off_air.py takes every capture."""
     with np.load(public_data(CAPTURES)) as file:

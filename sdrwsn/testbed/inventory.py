@@ -94,6 +94,8 @@ def load_inventory(path: Path) -> Inventory:
         parts = {name: _parts_of(derived, name, host) for name, host in keys.hosts.items()}
         inventory = Inventory(path, keys.name or path.stem, keys, derived, parts)
         check_one_air(derived)
+        if any(spec.on_wall_clock for spec in derived.radios.values()):
+            raise InputError("clock=wall needs sdrwsn run, and cannot be deployed")
         for problem in _problems(inventory):
             raise InputError(problem)
         load_trace(derived)

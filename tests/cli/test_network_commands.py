@@ -93,6 +93,7 @@ def test_a_failing_block_is_named_with_its_node(monkeypatch):
         (["--processes"], "main", signal.SIGKILL, -signal.SIGKILL, ""),
     ],
 )
+@pytest.mark.slow
 def test_every_ending_leaves_no_process(tmp_path, placement, target, sent, status, message):
     options = ["--set", "network.relays=[1]", "--frames", 10**6, "--record", tmp_path, *placement]
     with subprocess.Popen(

@@ -60,6 +60,7 @@ def test_it_follows_several_taps_better_than_beacon():
     assert kalman.bit_errors < beacon.bit_errors / 2
 
 
+@pytest.mark.slow
 def test_only_a_flowgraph_that_names_it_loads_its_kernels():
     script = """
 import sdrwsn

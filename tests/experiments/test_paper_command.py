@@ -37,6 +37,7 @@ def few_packets(monkeypatch):
     monkeypatch.setattr(ber, "_SNRS_DB", (0, 12))
 
 
+@pytest.mark.slow
 def test_the_command_writes_every_figure_and_a_report_that_stands_alone(tmp_path, few_packets):
     (tmp_path / "notes.txt").write_text("mine")
     (tmp_path / "report.html").write_text("old")

@@ -89,6 +89,7 @@ def test_many_workers_answering_in_any_order(alone):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_interrupted_and_resumed(alone, tmp_path, ending):
     journal = tmp_path / "batches.jsonl"
     command = [*COMMAND, f"--out={tmp_path}", "--workers=2"]
@@ -185,6 +186,7 @@ def dask_cluster(monkeypatch):
         yield local
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(alone, dask_cluster):
     address, known = dask_cluster.scheduler_address, dask_cluster.scheduler.workers
     workers = [subprocess.Popen([sys.executable, "-c", DASK_WORKER, address, n]) for n in "01"]

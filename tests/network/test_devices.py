@@ -71,6 +71,7 @@ def test_multipath_on_virtual_radios_equals_the_emulator():
         ("hackrf", "hackrf", "hackrf", 3),
     ],
 )
+@pytest.mark.slow
 def test_burst_mode_relays_on_cheap_radios(source, relay, destination, frames):
     likes = {"source": source, "relay": relay, "destination": destination}
     settings = {
@@ -87,6 +88,7 @@ def test_burst_mode_relays_on_cheap_radios(source, relay, destination, frames):
 
 
 @pytest.mark.usefixtures("virtual_radio")
+@pytest.mark.slow
 def test_beacon_mode_on_a_mix_of_faulty_radios():
     devices = {
         "source": "like=uhd,max_write=700,empty_write_every=4",
@@ -106,6 +108,7 @@ def test_beacon_mode_on_a_mix_of_faulty_radios():
 
 
 @pytest.mark.usefixtures("virtual_radio")
+@pytest.mark.slow
 def test_radios_that_run_leaves_to_themselves_take_the_hardware_path(tmp_path):
     """The emulator is a program apart, so `run` knows no more than it would of real radios."""
     address = f"ipc://{tmp_path}/air"
@@ -160,6 +163,7 @@ def test_nothing_is_opened_until_the_flowgraph_is_safe(monkeypatch, settings, me
         (["--processes"], signal.SIGKILL),
     ],
 )
+@pytest.mark.slow
 def test_every_exit_leaves_the_transmitter_silent_and_closed(tmp_path, placement, ending):
     log = tmp_path / "log"
     options = ["--set", f"nodes.source.device=driver=sdrwsn,log={log}", *ALLOWED_OPTIONS]
@@ -192,6 +196,7 @@ def test_soapysdrutil_probes_the_device():
 
 
 @pytest.mark.usefixtures("virtual_radio")
+@pytest.mark.slow
 def test_gnu_radio_s_soapy_source_receives_our_frames(tmp_path):
     need_system_package(Path("/usr/lib/python3/dist-packages/gnuradio/soapy").exists(), "gnuradio")
     address = f"ipc://{tmp_path}/air"
@@ -209,6 +214,7 @@ def test_gnu_radio_s_soapy_source_receives_our_frames(tmp_path):
 
 
 @pytest.mark.usefixtures("virtual_radio")
+@pytest.mark.slow
 def test_a_virtual_radio_joins_an_emulator_that_asks_for_keys(tmp_path):
     CliRunner().invoke(app, ["keys", "direct", str(tmp_path / "keys")], catch_exceptions=False)
     common = ["--frames", 20, "--set", "channel.snr_db=20", "--keys", tmp_path / "keys"]
@@ -223,6 +229,7 @@ def test_a_virtual_radio_joins_an_emulator_that_asks_for_keys(tmp_path):
     assert json.loads(heard.stdout)["frames_ok"] == 20
 
 
+@pytest.mark.slow
 def test_a_program_that_only_transmits_is_heard(virtual_radio, tmp_path):
     address = f"ipc://{tmp_path}/air"
     common = ["--frames", 60, "--set", "channel.snr_db=60"]
@@ -336,6 +343,7 @@ def test_doctor_says_whether_the_host_keeps_up(rate_hz, ok, spare_time):
 
 
 @pytest.mark.usefixtures("virtual_radio")
+@pytest.mark.slow
 def test_on_the_wall_clock_a_relay_that_stalls_is_late(tmp_path):
     (tmp_path / "stall.py").write_text(
         "import time, sdrwsn\n"

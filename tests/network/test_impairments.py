@@ -112,6 +112,7 @@ def test_pilots_show_which_relay_is_weak_or_dead(estimator):
         assert link.snr_db == pytest.approx(None if expected is None else 18 + expected, abs=0.9)
 
 
+@pytest.mark.slow
 def test_separate_radios_stay_paired_as_their_clocks_part():
     """By the end, one antenna's count is more than half a cycle ahead of the other's."""
     settings = {"network.destinations": 2, "network.separate_destinations": True}
@@ -130,6 +131,7 @@ def receive_sequences(flowgraph, samples, chunk_samples):
 
 
 @pytest.mark.parametrize("antenna", [0, 1])
+@pytest.mark.slow
 def test_a_radio_that_loses_samples_unnoticed_is_paired_again(tmp_path, antenna):
     flowgraph = sdrwsn.load_flowgraph("sync-beacon", {"channel.snr_db": 22})
     sdrwsn.run(flowgraph, frames=60, record=tmp_path)

@@ -74,6 +74,7 @@ def test_a_start_that_recorded_nothing_takes_no_new_folder(tmp_path):
     assert folders == ["001", "001", "002"]
 
 
+@pytest.mark.slow
 def test_a_late_and_restarted_destination_accounts_for_every_frame_of_a_file(tmp_path):
     sent = np.random.default_rng(0).integers(1, 256, (3000, 214), np.uint8)
     sent.tofile(tmp_path / "sent")

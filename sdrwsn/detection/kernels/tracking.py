@@ -66,6 +66,7 @@ def track(
     rotors, turns = np.empty(len(loops), h.dtype), np.empty(len(loops), h.dtype)
     llr, phase_errors = np.empty(2 * count, np.float32), np.empty(count, np.float32)
     gram, correlation = np.empty((count, count), np.complex128), np.zeros_like(h)
+    information = np.empty(count)
     scratch = np.empty((count + 2, 2 * count), np.complex128)
     design(h, prior, gram, weights, sinr)
 
@@ -87,6 +88,10 @@ def track(
             for source in range(count):
                 rotors[source] *= turns[source]
 
+            if n == start + length - 1:  # Before an update changes the SINR.
+                for source in range(count):
+                    information[source] = 2.0 * length * sinr[source]
+
             energy = find_error(h, decided, white, error)
             due = rule != FROZEN and (rule < SM_NLMS or energy > state[GAMMA] ** 2)
             if due:
@@ -107,8 +112,8 @@ def track(
                 out.updated[n] = False
 
         for source in range(count):
-            information = 2.0 * length * sinr[source]
-            steer(loops[source], phase_errors[source] / length, information, length, num_radios)
+            phase_error = phase_errors[source] / length
+            steer(loops[source], phase_error, information[source], length, num_radios)
         if num_radios > 1:
             steer_radios(loops[count:], radio_of_branch, h, noise, correlation, length)
 
