@@ -87,7 +87,7 @@ class LateSlotGate(SlotGate):
 
     def _cut(self, start: int) -> _Burst | None:
         arrival = self._arrival
-        if sum(arrival.window(start)) > self._buffer.end:
+        if start + arrival.needed_samples > self._buffer.end:
             return None
         if self._cycle > self._searched_cycle:
             arrival.follow(self._buffer, start)

@@ -1,21 +1,26 @@
 """Where a hop's bursts reach a relay that shares the network's count, found from the signal."""
 
 from collections import deque
-from functools import cache
+from functools import lru_cache
 
+import numpy as np
+
+from sdrwsn._types import Array
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.buffer import SampleBuffer
-from sdrwsn.sync.correlator import Correlator, Peak
+from sdrwsn.sync.chance import most_unexplained
+from sdrwsn.sync.correlator import Correlator, Peak, offset_grid, power
 
 # The hop before may still be measuring its own round trip in the first of these.
 _FOUND_FIRST = 3
-# A search costs as much as forwarding a burst, and latencies do not change.
+# Latencies do not change, so later checks are rare.
 _THEN_ONE_IN = 32
 # A burst missed so many times running has stopped, not faded.
 _RETRIES = 2
 # The window suits the latest path of this many bursts, since a path that it cuts loses its CRC.
 _MEMORY = 8
 _MAX_WORD_SYMBOLS = 256
+_FALSE_ALARM = 1e-7  # For each trial offset. A false one only puts the search off.
 
 
 class Arrival:
@@ -26,20 +31,20 @@ class Arrival:
     """
 
     def __init__(self, layout: Layout, max_cfo: float) -> None:
-        self._layout, self._correlators = layout, _correlators(layout, max_cfo)
+        self._layout = layout
+        self._correlators, self._bank = _words(layout, max_cfo)
+        self._located = np.zeros(layout.num_sources, bool)
         self._lead = layout.symbol_offset(layout.preamble_index)
         self._recent: deque[float] = deque(maxlen=_MEMORY * layout.num_sources)
         self._num_found = self._num_misses = self._unchecked = 0
         self.late_samples = 0
+        reach = layout.search_samples
+        self.needed_samples = sum(self._correlators[0].window(self._lead - reach, 2 * reach))
+        """How far past a burst's nominal start `follow` reads."""
 
     @property
     def is_found(self) -> bool:
         return self._num_found > 0
-
-    def window(self, start: int) -> tuple[int, int]:
-        """The samples that `follow` reads for the burst whose nominal start is `start`."""
-        reach = self._layout.search_samples
-        return self._correlators[0].window(start + self._lead - reach, 2 * reach)
 
     def follow(self, buffer: SampleBuffer, start: int) -> None:
         """Call once for each burst. Most are taken to be where the last was."""
@@ -51,8 +56,13 @@ class Arrival:
 
     def _search(self, buffer: SampleBuffer, start: int) -> None:
         layout, due = self._layout, start + self._lead
-        peaks = [find_near(each, buffer, due, layout.search_samples) for each in self._correlators]
-        found = [peak.time - due for peak in peaks if peak]
+        here = self._sources_at(buffer, due + self.late_samples)
+        found = [float(self.late_samples)] * int(here.sum())
+        self._located |= here
+        for source in np.flatnonzero(~self._located if here.any() else ~here):
+            if peak := find_near(self._correlators[source], buffer, due, layout.search_samples):
+                found.append(peak.time - due)
+                self._located[source] = True
         self._unchecked, self._num_misses = 0, 0 if found else self._num_misses + 1
         if not found:
             return
@@ -63,6 +73,16 @@ class Arrival:
         latest = max(late for late in self._recent if late <= max(found) + layout.lags[-1] * step)
         if abs(latest - self.late_samples) > step / 2:
             self.late_samples = round(latest)
+
+    def _sources_at(self, buffer: SampleBuffer, time: int) -> Array:
+        """Whose known symbols start at `time`. This costs a tenth of a search."""
+        pulse, (length, count, _) = self._layout.pulse, self._bank.shape
+        reach, step = pulse.matched_filter.reach, pulse.samples_per_symbol
+        samples = buffer.read(time - reach, length * step + 2 * reach)
+        symbols = pulse.matched_filter.at(samples, reach, length, step)[:, 0]
+        explained = power(symbols @ self._bank.reshape(length, -1)).reshape(count, -1).max(axis=1)
+        least_share = 1 - most_unexplained(_FALSE_ALARM, length, 1)
+        return explained > least_share * length * power(symbols).sum()
 
 
 def find_near(
@@ -79,8 +99,13 @@ def find_near(
     return peak and peak.shifted(start)
 
 
-@cache
-def _correlators(layout: Layout, max_cfo: float) -> list[Correlator]:
-    """One for each source, since their radios may differ in latency."""
-    words = layout.known_symbols[:_MAX_WORD_SYMBOLS].T
-    return [Correlator(word, layout.pulse, max_cfo=max_cfo) for word in words]
+@lru_cache(maxsize=4)  # Relays in one process share them.
+def _words(layout: Layout, max_cfo: float) -> tuple[list[Correlator], Array]:
+    """Each source's is sought by itself, since their radios may differ in latency.
+
+    The array undoes each word at each trial offset, and has shape (symbols, sources, offsets).
+    """
+    words = layout.known_symbols[:_MAX_WORD_SYMBOLS]
+    turns = np.exp(2j * np.pi * np.outer(range(len(words)), offset_grid(max_cfo, len(words))))
+    bank = (words[:, :, None] * turns[:, None]).conj().astype(np.complex64)
+    return [Correlator(word, layout.pulse, max_cfo=max_cfo) for word in words.T], bank

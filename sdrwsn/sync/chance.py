@@ -5,6 +5,7 @@ short binomial sum, which spares every relay the 18 MB that SciPy would take.
 """
 
 import math
+from functools import lru_cache
 
 _BISECTIONS = 53  # One for each bit of a double.
 
@@ -17,6 +18,7 @@ def p_value(unexplained: float, length: int, num_words: int) -> float:
     )
 
 
+@lru_cache
 def most_unexplained(probability: float, length: int, num_words: int) -> float:
     """The inverse of `p_value`."""
     low, high = 0.0, 1.0

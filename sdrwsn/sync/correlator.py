@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -92,7 +92,8 @@ class Correlator:
         """Whether the word out of place, or DC, could pass for the word."""
         differences = offset_grid(2 * self._fitter.offsets[-1], self._length)
         num_trials = 2 * self._length * len(differences) * self._num_words**2
-        sidelobe = largest_sidelobe(self._fitter.words, differences)
+        words = self._fitter.words.astype(complex)
+        sidelobe = _largest_sidelobe(words.tobytes(), self._length, differences.tobytes())
         return self._resembles_dc or self._stands_out(sidelobe, num_trials)
 
     def _stands_out(self, share: float, num_trials: int) -> bool:
@@ -259,6 +260,13 @@ class Correlator:
             word_spectra = np.fft.fft(spread).conj().reshape(self._num_words, -1, size)
             self._spectra[size] = np.fft.fft(taps).real, word_spectra
         return self._spectra[size]
+
+
+@lru_cache(maxsize=32)  # Every receiver of a sweep, and every relay, has the same words.
+def _largest_sidelobe(words: bytes, length: int, offsets: bytes) -> float:
+    return largest_sidelobe(
+        np.frombuffer(words, complex).reshape(length, -1), np.frombuffer(offsets)
+    )
 
 
 def _fft_size(length: int) -> int:

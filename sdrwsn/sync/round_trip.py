@@ -10,6 +10,8 @@ from sdrwsn.sync.word_fit import TINY, peak_position, power
 _FALSE_ALARM = 1e-10
 # A parabola through points this close errs by under a thousandth of a sample.
 _OVERSAMPLING = 8
+# A peak keeps at least this share of its power at the nearest sample.
+_BETWEEN_SAMPLES = 0.75
 
 
 def delay_of(sent: Array, heard: Array, num_symbols: int) -> float | None:
@@ -20,10 +22,12 @@ def delay_of(sent: Array, heard: Array, num_symbols: int) -> float | None:
     energies = np.convolve(power(heard), np.ones(len(sent)), "valid") * power(sent).sum()
     # The floor keeps rounding, in exact silence, from looking like signal.
     shares = power(np.fft.ifft(spectrum)[:count]) / (energies + 1e-6 * energies.max() + TINY)
-    best = int(shares.argmax())
+    best, least = int(shares.argmax()), 1 - most_unexplained(_FALSE_ALARM, num_symbols, 1)
+    if shares[best] < _BETWEEN_SAMPLES * least:
+        return None
     near = best + np.arange(-_OVERSAMPLING, _OVERSAMPLING + 1) / _OVERSAMPLING
     between = power(np.exp(2j * np.pi * np.outer(near, np.fft.fftfreq(size))) @ spectrum)
     share = shares[best] * between.max() / (between[_OVERSAMPLING] + TINY)
-    if 1 - share > most_unexplained(_FALSE_ALARM, num_symbols, 1):
+    if share < least:
         return None
     return float(near[0] + peak_position(between) / _OVERSAMPLING)

@@ -1,6 +1,8 @@
 """Finding one radio's slots in its IQ: where each burst starts, and which hop sent it."""
 
 import math
+from collections import deque
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +96,8 @@ class SlotFinder:
         self._hop_evidence = np.zeros(layout.num_hops)
         self.strides = np.full(layout.num_hops, float(layout.slot_samples))
         """From the next slot to the one after, and so on round the cycle."""
+        self._records = deque([(0, 0)] * layout.num_hops)
+        """Likewise for each slot: how often it has been heard, and missed since."""
         self._looked_nearby = False
         self.cfo = 0.0
         self.num_measurements = 0
@@ -121,6 +125,7 @@ class SlotFinder:
         """A follower has found the next `count` slots."""
         self._expected, self._search_from = expected, last_position + self.margin
         self._unchecked_slots += count
+        self._records = deque((hits + count // len(self._records), 0) for hits, _ in self._records)
         self._move_on(count)
 
     @property
@@ -130,6 +135,7 @@ class SlotFinder:
 
     def _move_on(self, slots: int) -> None:
         if slots % len(self._hop_evidence):
+            self._records.rotate(-slots)
             self.strides = self.strides.take(np.arange(len(self.strides)) + slots, mode="wrap")
             self._hop_evidence = self._hop_evidence.take(
                 np.arange(len(self._hop_evidence)) - slots, mode="wrap"
@@ -142,22 +148,22 @@ class SlotFinder:
 
     @property
     def needed_from(self) -> float:
-        return min(self._search_from - self.lead - self.margin, self._nearby[0])
+        return min(self._search_from - self.lead - self.margin, self.position + self._nearby[0])
 
     @property
     def needed_until(self) -> float:
         latest = self.position + (self._search_count if self._searching else 0)
-        return max(latest - self.lead + self._layout.burst_samples + self.margin, self._nearby[1])
+        burst_end = latest - self.lead + self._layout.burst_samples + self.margin
+        return max(burst_end, self.position + self._nearby[1])
 
-    @property
+    @cached_property
     def _nearby(self) -> tuple[float, float]:
-        """The samples that looking near the next slot may read, or taking what it finds."""
+        """Against `position`: the samples that looking near it, and taking a find, may read."""
         if not self._on_grid:
-            return self.position - self.lead - self.margin, -math.inf
+            return -self.lead - self.margin, -math.inf
         reach = self._layout.search_samples + 1
         start, length = self._searcher.window(-reach, 2 * reach)
-        earliest = min(start, -reach - self.lead - self.margin)
-        return self.position + earliest, self.position + start + length
+        return min(start, -reach - self.lead - self.margin), start + length
 
     def can_finish(self, buffer: SampleBuffer) -> bool:
         """Whether a whole burst could still lie in a stream that has ended."""
@@ -173,12 +179,18 @@ class SlotFinder:
         if peak.log_p_value < _GATE_LOG_P_VALUE:
             self._expected += GRID_GAIN * (peak.time - self._expected)
             return self._take(buffer, peak.time, peak)
-        if self._looked_nearby or self._misses >= self._layout.num_hops:
-            return self._take(buffer, self._expected, None)
-        self._look_nearby(buffer, self._expected)
-        return None
+        # A silent hop is looked for only when a first frame could reach it. One that has just begun
+        # may move once more, when its relays learn their round trips.
+        hits, misses = self._records[0]
+        due = (
+            misses % self._layout.relay_delay_cycles == 0 if misses else 0 < hits < _MEASURED_FIRST
+        )
+        may_look = due and not self._looked_nearby and self._misses < self._layout.num_hops
+        if may_look and self._moves_nearby(buffer, self._expected):
+            return None
+        return self._take(buffer, self._expected, None)
 
-    def _look_nearby(self, buffer: SampleBuffer, expected: float) -> None:
+    def _moves_nearby(self, buffer: SampleBuffer, expected: float) -> bool:
         """Move the next slot alone: to where its burst is, or else back to its nominal place."""
         reach = self._layout.search_samples
         shift = self._layout.slot_samples - self.strides[-1]
@@ -190,6 +202,7 @@ class SlotFinder:
         self._expected, self._looked_nearby = expected + shift, True
         self.strides[0] -= shift
         self.strides[-1] += shift
+        return shift != 0
 
     @property
     def _searching(self) -> bool:
@@ -232,7 +245,7 @@ class SlotFinder:
             self._hop_evidence = np.roll(self._hop_evidence, slots)
         else:
             self._hop_evidence = np.zeros_like(self._hop_evidence)
-        self.strides[:] = slot_samples
+        self.strides[:], self._records = slot_samples, deque([(0, 0)] * len(self.strides))
         self._expected = position if self._on_grid else None
 
     def _measure(self, correlator: Correlator, buffer: SampleBuffer, around: float) -> Peak:
@@ -275,6 +288,8 @@ class SlotFinder:
         if self._expected is not None:
             lost = self._misses > self._hold_slots
             self._expected = None if lost else self._expected + float(self.strides[0])
+        hits, misses = self._records[0]
+        self._records[0] = (hits + 1, 0) if peak else (hits, misses + 1)
         self._looked_nearby = False
         self._move_on(1)
         return slot

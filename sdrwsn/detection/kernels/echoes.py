@@ -54,23 +54,21 @@ def _planes(rows: Array) -> Array:
 
 @part
 def _strongest_echo(white: Array, words: Array, reach: int) -> float:
-    """All lags are summed side by side, against the words padded with zeros."""
+    """The words are padded with zeros, so that every lag's sum has the same whole vectors."""
     length, width = white.shape[2], 2 * reach + 1
-    padded = np.zeros((2, length + width), np.float32)
-    real, imag, totals = np.empty(width, np.float32), np.empty(width, np.float32), np.zeros(width)
+    padded, totals = np.zeros((2, length + width), np.float32), np.zeros(width)
     for word in range(len(words)):
         for n in range(length):
             padded[0, reach + n], padded[1, reach + n] = words[word, 0, n], words[word, 1, n]
         for branch in range(len(white)):
-            real[:], imag[:] = 0, 0
-            for n in range(length):
-                a, b = white[branch, 0, n], white[branch, 1, n]
-                for at in range(width):
-                    c, d = padded[0, np.uint64(n + at)], padded[1, np.uint64(n + at)]
-                    real[at] += a * c + b * d
-                    imag[at] += b * c - a * d
             for at in range(width):
-                totals[at] += real[at] ** 2 + imag[at] ** 2
+                real = imag = np.float32(0)
+                for n in range(length):
+                    a, b = white[branch, 0, np.uint64(n)], white[branch, 1, np.uint64(n)]
+                    c, d = padded[0, np.uint64(n + at)], padded[1, np.uint64(n + at)]
+                    real += a * c + b * d
+                    imag += b * c - a * d
+                totals[at] += real**2 + imag**2
     strongest = 0.0
     for at in range(width):
         strongest = max(strongest, totals[at] / (length - abs(at - reach)))
