@@ -14,6 +14,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _KEPT = "later runs skip this"
 _NOT_KEPT = (
     "no cache can be written, so every run will compile until NUMBA_CACHE_DIR names a writable "
@@ -48,13 +49,17 @@ def kernel(function: F) -> F:
 
 def part(function: F) -> F:
     """Called by kernels only. It is cached inside them, and compiles faster with no way in."""
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(**wrappers, **_OPTIONS)(function))
+    return cast(F, numba.njit(**_NO_WRAPPERS, **_OPTIONS)(function))
 
 
 def inlined(function: F) -> F:
     """Part of a kernel's inner loop, where a call would cost more than the work."""
     return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def per_symbol(function: F) -> F:
+    """As `inlined`, but by LLVM: Numba would count references to its arrays at every symbol."""
+    return cast(F, numba.njit(forceinline=True, **_NO_WRAPPERS, **_OPTIONS)(function))
 
 
 @contextmanager

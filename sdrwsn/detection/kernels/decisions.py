@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sdrwsn._jit import inlined, part
+from sdrwsn._jit import inlined, part, per_symbol
 from sdrwsn._types import Array
 from sdrwsn.detection.linear import LEAST_GAIN, LOADING
 
@@ -44,7 +44,7 @@ def design(h: Array, prior: float, gram: Array, weights: Array, sinr: Array) -> 
             weights[source, branch] = value * (1 / bias)
 
 
-@inlined
+@per_symbol
 def detect_linearly(
     weights: Array,
     sinr: Array,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdrwsn._jit import inlined, kernel, part
+from sdrwsn._jit import kernel, part, per_symbol
 from sdrwsn._types import Array
 from sdrwsn.detection.kernels.decisions import (
     AMPLITUDE,
@@ -136,7 +136,7 @@ def learn(tracker: Tracker, sent: Array, white: Array, error_norms: Array) -> No
         move_bound(state)
 
 
-@inlined
+@per_symbol
 def add_phase_errors(soft: Array, llr: Array, phase_errors: Array) -> None:
     slope, one = np.float32(SOFT_BIT_SLOPE), np.float32(1)
     for source in range(len(soft)):
@@ -146,7 +146,7 @@ def add_phase_errors(soft: Array, llr: Array, phase_errors: Array) -> None:
         phase_errors[source] += np.float32(AMPLITUDE) * (z.imag * real - z.real * imag)
 
 
-@inlined
+@per_symbol
 def write_symbol(
     soft: Array, llr: Array, sources: Array, n: int, all_symbols: Array, all_llr: Array
 ) -> float:
@@ -160,7 +160,7 @@ def write_symbol(
     return float(least)
 
 
-@inlined
+@per_symbol
 def find_error(h: Array, sent: Array, white: Array, error: Array) -> float:
     """error = white - h @ sent. Returns its energy."""
     energy = 0.0
