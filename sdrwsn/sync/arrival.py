@@ -9,7 +9,7 @@ from sdrwsn._types import Array
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.sync.chance import most_unexplained
-from sdrwsn.sync.correlator import Correlator, Peak, offset_grid, power
+from sdrwsn.sync.correlator import Correlator, Peak, offset_bank, offset_grid, power
 
 # The hop before may still be measuring its own round trip in the first of these.
 _FOUND_FIRST = 3
@@ -19,7 +19,7 @@ _THEN_ONE_IN = 32
 _RETRIES = 2
 # The window suits the latest path of this many bursts, since a path that it cuts loses its CRC.
 _MEMORY = 8
-_MAX_WORD_SYMBOLS = 256
+MAX_WORD_SYMBOLS = 256  # A measurement's cost grows with the square of its word's length.
 _FALSE_ALARM = 1e-7  # For each trial offset. A false one only puts the search off.
 
 
@@ -75,12 +75,12 @@ class Arrival:
             self.late_samples = round(latest)
 
     def _sources_at(self, buffer: SampleBuffer, time: int) -> Array:
-        """Whose known symbols start at `time`. This costs a tenth of a search."""
-        pulse, (length, count, _) = self._layout.pulse, self._bank.shape
+        """Whose known symbols start at `time`. This is far cheaper than a search."""
+        pulse, length, count = self._layout.pulse, len(self._bank), len(self._correlators)
         reach, step = pulse.matched_filter.reach, pulse.samples_per_symbol
         samples = buffer.read(time - reach, length * step + 2 * reach)
         symbols = pulse.matched_filter.at(samples, reach, length, step)[:, 0]
-        explained = power(symbols @ self._bank.reshape(length, -1)).reshape(count, -1).max(axis=1)
+        explained = power(symbols @ self._bank).reshape(count, -1).max(axis=1)
         least_share = 1 - most_unexplained(_FALSE_ALARM, length, 1)
         return explained > least_share * length * power(symbols).sum()
 
@@ -103,9 +103,8 @@ def find_near(
 def _words(layout: Layout, max_cfo: float) -> tuple[list[Correlator], Array]:
     """Each source's is sought by itself, since their radios may differ in latency.
 
-    The array undoes each word at each trial offset, and has shape (symbols, sources, offsets).
+    The array undoes each word at each trial offset.
     """
-    words = layout.known_symbols[:_MAX_WORD_SYMBOLS]
-    turns = np.exp(2j * np.pi * np.outer(range(len(words)), offset_grid(max_cfo, len(words))))
-    bank = (words[:, :, None] * turns[:, None]).conj().astype(np.complex64)
+    words = layout.known_symbols[:MAX_WORD_SYMBOLS]
+    bank = offset_bank(words, offset_grid(max_cfo, len(words)))
     return [Correlator(word, layout.pulse, max_cfo=max_cfo) for word in words.T], bank

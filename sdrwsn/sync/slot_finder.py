@@ -11,10 +11,9 @@ from sdrwsn._types import Array
 from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.buffer import SampleBuffer
-from sdrwsn.sync.arrival import find_near
+from sdrwsn.sync.arrival import MAX_WORD_SYMBOLS, find_near
 from sdrwsn.sync.correlator import MAX_REACH_SYMBOLS, Correlator, Peak
 
-_MAX_WORD_SYMBOLS = 256  # A measurement's cost grows with the square of its word's length.
 _SEARCH_SYMBOLS = 2048  # A power of two, so that the longest search fills its FFT.
 # Noise passes the gate in about one slot in a million.
 _GATE_LOG_P_VALUE = -16.0
@@ -66,7 +65,7 @@ class SlotFinder:
     def __init__(self, layout: Layout, antennas: slice, max_cfo: float, on_grid: bool) -> None:
         self._layout, self._antennas, self._on_grid = layout, antennas, on_grid
         pulse = layout.pulse
-        word = layout.known_symbols[:_MAX_WORD_SYMBOLS]
+        word = layout.known_symbols[:MAX_WORD_SYMBOLS]
         self._gate = Correlator(word, pulse, max_cfo=max_cfo)
         shorter = max(
             _LEAST_SEARCH_WORD,
