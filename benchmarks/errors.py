@@ -182,17 +182,30 @@ def measure(name, seed):
     return result
 
 
+def network_checks(seed):
+    with ProcessPoolExecutor() as pool:
+        results = dict(zip(RUNS, pool.map(measure, RUNS, [seed] * len(RUNS)), strict=True))
+    return checks(results)
+
+
+SECTIONS = {
+    "networks": lambda options: network_checks(options.seed),
+    "interference": lambda options: interference.checks(options.seed),
+    "off-air": lambda options: off_air.checks(options.off_air),
+}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default, all")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--off-air", default=off_air.CAPTURES, help="the POWDER captures")
-    seeds = [parser.parse_args().seed] * len(RUNS)
-    with ProcessPoolExecutor() as pool:
-        results = dict(zip(RUNS, pool.map(measure, RUNS, seeds), strict=True))
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"there is no section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
+    rows = (row for section in options.sections or SECTIONS for row in SECTIONS[section](options))
     missed = False
-    off_air_checks = off_air.checks(parser.parse_args().off_air)
-    tone_checks = interference.checks(seeds[0])
-    for name, value, low, high in [*checks(results), *tone_checks, *off_air_checks]:
+    for name, value, low, high in rows:
         if low is None:  # A baseline, which has no target.
             print(f"{name:<52}{value:>10.3g}")
             continue

@@ -49,6 +49,7 @@ _MODULES = {
     "stream.edges": ("ZmqSink", "ZmqSource"),
     "stream.graph": ("Graph",),
     "sync.correlator": ("Correlator",),
+    "theory.error_rates": ("bit_error_rate",),
     "theory.operations": ("operation_counts",),
     "theory.steady_state": ("excess_mse", "excess_mse_from_errors"),
     "theory.updates": ("update_probability", "bound_for_update_probability"),
@@ -127,6 +128,7 @@ if TYPE_CHECKING:
     from sdrwsn.stream.edges import ZmqSink as ZmqSink, ZmqSource as ZmqSource
     from sdrwsn.stream.graph import Graph as Graph
     from sdrwsn.sync.correlator import Correlator as Correlator
+    from sdrwsn.theory.error_rates import bit_error_rate as bit_error_rate
     from sdrwsn.theory.operations import operation_counts as operation_counts
     from sdrwsn.theory.steady_state import (
         excess_mse as excess_mse,
