@@ -10,10 +10,12 @@ from typing import Any
 
 from sdrwsn._disk import RETRY_SECONDS, Outages, cause_of
 from sdrwsn._errors import RunError
+from sdrwsn.iq.pipes import IqPipe
 from sdrwsn.iq.reader import IqFile, open_iq
 from sdrwsn.iq.sigmf_writer import SigmfWriter
 from sdrwsn.stream.block import Block, Source
 from sdrwsn.stream.chunk import Chunk, Port
+from sdrwsn.stream.tasks import check_stop
 
 _CHUNK_SAMPLES = 65_536
 
@@ -26,6 +28,13 @@ class IqFileSource(Source):
         self.output = Port.iq(self._file.channels)
 
     def __iter__(self) -> Iterator[Chunk]:
+        if isinstance(self._file, IqPipe):
+            self._file.call_while_waiting(check_stop)
+            at = 0
+            for samples in self._file.chunks(_CHUNK_SAMPLES):
+                yield Chunk(samples, at)
+                at += len(samples)
+            return
         for segment in self._file.segments:
             for at in range(0, segment.count, _CHUNK_SAMPLES):
                 count = min(_CHUNK_SAMPLES, segment.count - at)

@@ -9,6 +9,7 @@ import typer
 
 from sdrwsn._errors import InputError
 from sdrwsn.cli.common import Force, Json, print_json, reporting_errors, tell
+from sdrwsn.cli.pipes import ending_on_interrupt
 
 if TYPE_CHECKING:
     from sdrwsn.iq.excerpt import Piece
@@ -43,7 +44,8 @@ Recording = Annotated[
 
 def info(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A SigMF, raw, WAV or NumPy recording.")
+        Path,
+        typer.Argument(metavar="FILE", help="A SigMF, raw, WAV or NumPy recording; - for a pipe."),
     ],
     datatype: Format = None,
     rate: Rate = None,
@@ -57,12 +59,11 @@ def info(
     as_json: Json = False,
 ) -> None:
     """Describe an IQ file, measure its power and check its checksum."""
-    from sdrwsn.iq.formats import find_file_map
-    from sdrwsn.iq.reader import IqFile
+    from sdrwsn.iq.reader import open_iq
     from sdrwsn.iq.summary import summarise
 
     with reporting_errors():
-        file_map = find_file_map(
+        opened = open_iq(
             file,
             datatype=datatype,
             sample_rate=rate,
@@ -70,7 +71,8 @@ def info(
             channels=channels,
             recording=recording,
         )
-        with IqFile(file_map) as opened:
+        file_map = opened._file_map
+        with opened, ending_on_interrupt(opened):
             facts = _plot(file_map, opened, plot, force) if plot else summarise(file_map, opened)
         if as_json:
             print_json(facts)
@@ -80,7 +82,9 @@ def info(
 
 
 def convert(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="The recording to read.")],
+    source: Annotated[
+        Path, typer.Argument(metavar="IN", help="The recording to read; - for a pipe.")
+    ],
     target: Annotated[
         Path,
         typer.Argument(
@@ -114,12 +118,11 @@ def convert(
     """Convert an IQ file between SigMF, raw and WAV."""
     from sdrwsn.iq.convert import convert as write_excerpt
     from sdrwsn.iq.excerpt import Excerpt
-    from sdrwsn.iq.formats import find_file_map
-    from sdrwsn.iq.reader import IqFile
+    from sdrwsn.iq.reader import open_iq
     from sdrwsn.iq.summary import checksums_match
 
     with reporting_errors():
-        file_map = find_file_map(
+        opened = open_iq(
             source,
             datatype=datatype,
             sample_rate=rate,
@@ -127,10 +130,11 @@ def convert(
             channels=channels,
             recording=recording,
         )
+        file_map = opened._file_map
         for key in file_map.inferred_from_name:
             value = file_map.datatype.name if key == "datatype" else _hertz(getattr(file_map, key))
             tell(f"{source}: {key.replace('_', ' ')} {value}, from the file name")
-        with IqFile(file_map) as opened:
+        with opened, ending_on_interrupt(opened):
             excerpt = Excerpt(file_map, opened, start=start, count=count, channels=channel or ())
             if resample is not None:
                 excerpt.resample(resample, _make_resampler)
@@ -161,6 +165,7 @@ def _make_resampler(
 
 def _plot(file_map: "FileMap", file: "IqFile", path: Path, force: bool) -> dict[str, Any]:
     """Summarise `file`, and draw it from the same pass."""
+    from sdrwsn.iq.pipes import IqPipe
     from sdrwsn.iq.staging import staged
     from sdrwsn.iq.summary import summarise
     from sdrwsn.report.spectrum import Spectrogram, save_spectrum
@@ -169,10 +174,14 @@ def _plot(file_map: "FileMap", file: "IqFile", path: Path, force: bool) -> dict[
         raise InputError(f"{path}: --plot writes a PNG; give a name that ends in .png")
     file.read(0)  # Refuses metadata that has no samples.
     with staged([path], file_map, overwrite=force) as folder:
+        title, of_pipe = _printable(Path(file_map.label).name), None
+        if isinstance(file, IqPipe):  # Its rows cannot be laid out before its length is known.
+            of_pipe, file = summarise(file_map, file), file.kept()
+            title += f", first {file.samples} samples" if file.samples < of_pipe["samples"] else ""
         spectrogram = Spectrogram(file.samples, file.channels)
         facts = summarise(file_map, file, spectrogram.add)
-        save_spectrum(folder / path.name, spectrogram, file, _printable(Path(file_map.label).name))
-    return facts
+        save_spectrum(folder / path.name, spectrogram, file, title)
+    return of_pipe or facts
 
 
 def _describe(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -8,6 +8,7 @@ import typer
 from sdrwsn.cli.common import Force, Json, Settings, reporting_errors, tell
 from sdrwsn.cli.files import Channels, Format, Frequency, Rate, Recording
 from sdrwsn.cli.messages import MessagesFrom, MessagesTo, choose_output, opened_output, with_inputs
+from sdrwsn.cli.pipes import ending_on_interrupt
 from sdrwsn.cli.results import (
     Metrics,
     Plot,
@@ -121,7 +122,10 @@ def run(
 
 def replay(
     capture: Annotated[
-        Path, typer.Argument(metavar="CAPTURE", help="A folder from run --record, or any IQ file.")
+        Path,
+        typer.Argument(
+            metavar="CAPTURE", help="A folder from run --record, any IQ file, or - for a pipe."
+        ),
     ],
     settings: Settings = None,
     check: Annotated[
@@ -170,6 +174,7 @@ def replay(
         with watching(watch, watch_port) as watcher:
             with (
                 showing_if_interrupted(plot, as_json, messages_to),
+                ending_on_interrupt(file),
                 opened_output(messages_to, force, others=[capture, metrics]) as output,
                 progress_bar(hidden=messages_to is not None) as progress,
             ):

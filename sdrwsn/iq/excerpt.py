@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 from sdrwsn._checks import check_count, check_number
+from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.iq.file_map import MAX_CHANNELS, MAX_HZ, FileMap, Segment, clip_segments
 from sdrwsn.iq.reader import IqFile, require_sample_rate
@@ -44,8 +45,11 @@ class Excerpt:
     ) -> None:
         file.read(0)  # Refuses metadata that has no samples.
         self.file_map, self._file = file_map, file
-        self._start = check_count(f"{file_map.label}: --start", start, 0, file.samples - 1)
-        self._end = file.samples
+        segments = file.segments
+        self._end = length = MAX_INDEX if file._is_pipe else file.samples
+        if file._is_pipe:
+            segments = (segments[0]._replace(count=length),)
+        self._start = check_count(f"{file_map.label}: --start", start, 0, length - 1)
         if count is not None:
             self._end = min(self._end, start + check_count("--count", count, 1, MAX_INDEX))
         self._columns = [
@@ -54,8 +58,8 @@ class Excerpt:
         ]
         self.channels = check_count("the number of channels", len(self._columns), 1, MAX_CHANNELS)
         all_channels = self._columns == list(range(file.channels))
-        self.is_whole = all_channels and self._end - self._start == file.samples
-        self.segments = clip_segments(file.segments, self._start, self._end)
+        self.is_whole = all_channels and self._end - self._start == length
+        self.segments = clip_segments(segments, self._start, self._end)
         self.sample_rate = file.sample_rate
         self._rate_ratio: Fraction | int = 1
         self._resample: Callable[[Iterable[Piece]], Iterable[Piece]] = iter
@@ -136,6 +140,11 @@ class Excerpt:
         size = _PIECE_VALUES // max(self._file.channels, self.channels)
         for at in range(0, segment.count, size):
             samples = self._file.read(min(size, segment.count - at), segment.file_start + at)
+            if not len(samples):  # A pipe has ended.
+                if not at:
+                    end = self._file.samples
+                    raise InputError(f"{self.file_map.label}: has {end} samples; lower --start")
+                return
             yield samples[:, self._columns], segment.stream_start + at, segment.gap and at == 0
 
     def _capture_end(self, position: int) -> int:

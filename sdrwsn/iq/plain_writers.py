@@ -33,7 +33,7 @@ class RawWriter:
 
 
 class WavWriter(RawWriter):
-    """Writes RF64 if `expected_samples` need it, and a centre frequency in an auxi chunk."""
+    """Leaves room for RF64 if `expected_samples` need it. A frequency goes in an auxi chunk."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class WavWriter(RawWriter):
     ) -> None:
         super().__init__(path, datatype)
         self._step_bytes = datatype.sample_bytes * channels
-        self._is_rf64 = expected_samples * self._step_bytes >= _RF64_FROM_BYTES
+        self._may_be_rf64 = expected_samples * self._step_bytes >= _RF64_FROM_BYTES
         tag = FLOAT_TAG if datatype.kind == "f" else PCM_TAG
         byte_rate = sample_rate * self._step_bytes & MAX_WAV_FIELD
         fields = tag, channels * datatype.components, sample_rate, byte_rate, self._step_bytes
@@ -68,7 +68,9 @@ class WavWriter(RawWriter):
         data_bytes = self.samples * self._step_bytes
         riff_bytes = 4 + len(self._description) + 8 + data_bytes + data_bytes % 2
         magic, sizes = b"RIFF", b""
-        if self._is_rf64:
+        if self._may_be_rf64 and data_bytes < _RF64_FROM_BYTES:  # As from a pipe that ended.
+            sizes, riff_bytes = _chunk(b"JUNK", bytes(28)), riff_bytes + 36
+        elif self._may_be_rf64:
             sizes = _chunk(
                 b"ds64", struct.pack("<QQQI", riff_bytes + 36, data_bytes, self.samples, 0)
             )

@@ -15,6 +15,7 @@ from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.iq.file_map import Dataset, FileMap, Segment
 from sdrwsn.iq.formats import find_file_map
+from sdrwsn.iq.pipe_bytes import is_pipe, redirected_file
 from sdrwsn.iq.sigmf_fields import MAX_INDEX
 from sdrwsn.iq.storage import reading
 
@@ -40,6 +41,8 @@ class IqFile:
         metadata: The SigMF JSON; empty for other formats. Annotations beyond about 16 MiB come
             as a read-only sequence that decodes them on demand, in place of a list.
     """
+
+    _is_pipe = False  # If so, its length is known only at its end.
 
     def __init__(self, file_map: FileMap) -> None:
         self.sample_rate: float | None = file_map.sample_rate
@@ -145,16 +148,21 @@ def open_iq(
     `channels` win over what the file and its name say.
 
     A cut-off file gives its whole samples and an InputWarning; an unusable one, an InputError.
+    "-" is standard input. It and named pipes are read as the samples come: use `chunks`.
     """
-    file_map = find_file_map(
-        path,
-        datatype=datatype,
-        sample_rate=sample_rate,
-        frequency=frequency,
-        channels=channels,
-        recording=recording,
-    )
-    return IqFile(file_map)
+    options: dict[str, Any] = {
+        "datatype": datatype,
+        "sample_rate": sample_rate,
+        "frequency": frequency,
+        "channels": channels,
+        "recording": recording,
+    }
+    path = redirected_file(os.fspath(path)) or path
+    if is_pipe(os.fspath(path)):
+        from sdrwsn.iq.pipes import open_pipe
+
+        return open_pipe(os.fspath(path), **options)
+    return IqFile(find_file_map(path, **options))
 
 
 def require_sample_rate(file: IqFile) -> float:

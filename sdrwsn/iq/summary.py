@@ -23,6 +23,7 @@ def summarise(
     """None stands for unknown. `observe` sees every chunk, with NaN and infinity set to zero."""
     if file.sample_rate is None:
         warn(f"{file_map.label}: its sample rate is unknown; {RATE_HINT}")
+    levels = _levels(file_map.label, file, observe)  # First, since it finds a pipe's length.
     steps = list(pairwise(file.segments))
     seconds = file.samples / file.sample_rate if file.samples and file.sample_rate else None
     return {
@@ -33,7 +34,7 @@ def summarise(
         "samples": file.samples or None,
         "seconds": seconds,
         "datatype": file.datatype,
-        **_levels(file_map.label, file, observe),
+        **levels,
         "inferred_from_name": list(file_map.inferred_from_name),
         "gaps": [
             {
@@ -68,7 +69,8 @@ def checksums_match(file_map: FileMap, file: IqFile) -> bool | None:
 def _levels(label: str, file: IqFile, observe: Callable[[Array], None] | None) -> dict[str, Any]:
     energy = peak_power = 0.0
     not_finite = 0
-    for samples in file.chunks(_CHUNK_VALUES // file.channels) if file.samples else ():
+    has_samples = file.samples or file._is_pipe
+    for samples in file.chunks(_CHUNK_VALUES // file.channels) if has_samples else ():
         finite = np.isfinite(samples)
         if not finite.all():
             not_finite += finite.size - int(np.count_nonzero(finite))

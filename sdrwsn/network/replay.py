@@ -25,7 +25,7 @@ from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.iq.reader import IqFile, open_iq, require_sample_rate
-from sdrwsn.iq.sigmf_fields import META_SUFFIX
+from sdrwsn.iq.sigmf_fields import MAX_INDEX, META_SUFFIX
 from sdrwsn.monitoring.metrics_file import check_metrics_path, fresh_metrics
 from sdrwsn.monitoring.monitor import Monitor, Watcher
 from sdrwsn.network.messaging import expecting_messages
@@ -102,7 +102,8 @@ def replay(
         ratio = rate_hz / require_sample_rate(file)
         end = (file.segments[-1].stream_start + file.segments[-1].count) * ratio
         blocks = [*adapters, Pacer(rate_hz)] if realtime else adapters
-        blocks += [reception.progress_tap(round(file.samples * ratio), progress), reception]
+        num_samples = MAX_INDEX if file._is_pipe else round(file.samples * ratio)
+        blocks += [reception.progress_tap(num_samples, progress), reception]
         monitor = Monitor(
             derived, reception, metrics=fresh_metrics(metrics), watchers=[watch] if watch else []
         )

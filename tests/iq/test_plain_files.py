@@ -81,10 +81,9 @@ def test_unusable_files(tmp_path, name, content, message):
         open_iq(tmp_path / name)
 
 
-def test_a_pipe_is_refused_without_waiting_for_it(tmp_path):
-    os.mkfifo(tmp_path / "live.cu8")
+def test_a_device_is_refused():
     with pytest.raises(InputError, match="regular file"):
-        open_iq(tmp_path / "live.cu8")
+        open_iq(os.devnull, datatype="cu8")
 
 
 @pytest.mark.parametrize(
