@@ -110,7 +110,7 @@ def detection_port(layout: Layout) -> Port:
     return Port(
         [
             ("symbols", np.complex64, (sources, count)),
-            ("llr", np.float32, (sources, 2 * count)),
+            ("llr", np.float32, (sources, layout.data_bits)),
             ("channel", np.complex64, (layout.num_branches, sources)),
             ("taps", np.complex64, (len(layout.lags), layout.num_branches, sources)),
             ("time", float),

@@ -17,10 +17,9 @@ from sdrwsn.blocks.records import (
     payload_of,
     symbols_port,
 )
-from sdrwsn.phy.framing import air_bits
+from sdrwsn.phy.framing import air_bits, air_symbols
 from sdrwsn.phy.layout import LayoutLike, layout_of
 from sdrwsn.phy.packet import Packet, build_field
-from sdrwsn.phy.qpsk import qpsk_modulate
 from sdrwsn.stream.block import Block, Source
 from sdrwsn.stream.chunk import Chunk, Port
 
@@ -86,7 +85,7 @@ class Framer(RecordBlock):
 
 
 class Modulator(Block):
-    """Data bits to a burst's QPSK symbols, behind the pilots, preamble and training of `source`."""
+    """Data bits to a burst's symbols, behind the pilots, preamble and training of `source`."""
 
     output: Port
 
@@ -94,6 +93,7 @@ class Modulator(Block):
         layout = layout_of(layout)
         self.input, self.output = bits_port(layout), symbols_port(layout)
         check_count("source", source, 0, layout.num_sources - 1)
+        self._layout = layout
         self._head = np.zeros(layout.burst_symbols - layout.data_symbols, np.complex64)
         self._head[: layout.pilots] = layout.pilot_symbols[0][:, source]
         self._head[layout.preamble_index :] = layout.known_symbols[:, source]
@@ -101,7 +101,7 @@ class Modulator(Block):
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
         symbols = self.output.empty(len(chunk))
         symbols[:, : len(self._head)] = self._head
-        symbols[:, len(self._head) :] = qpsk_modulate(chunk.data)
+        symbols[:, len(self._head) :] = air_symbols(self._layout, chunk.data)
         yield chunk.with_data(symbols)
 
 

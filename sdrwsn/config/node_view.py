@@ -51,6 +51,7 @@ class NodeView:
             relay_delay_cycles=network.relay_delay_cycles,
             pulse=Pulse(frame.samples_per_symbol, frame.rolloff),
             coded=frame.code == "convolutional",
+            modulation=frame.modulation,
         )
 
     def _automatic_guard(self) -> int:

@@ -22,8 +22,8 @@ from sdrwsn.radio.profiles import EMULATOR, device_arguments
 
 _MAX_NODES = 128
 _MAX_SAMPLES_IN_FLIGHT = 50_000_000
-# Joint detection tries 4 ** sources combinations for every symbol.
-_MAX_ML_SOURCES = 4
+# Joint detection tries every combination of all the sources' bits, for every symbol.
+_MAX_ML_BITS = 8
 _LEAST_AMPLITUDE = 1e-12
 
 
@@ -41,8 +41,10 @@ def _sizes(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
         yield f"network.relays makes {num_nodes} nodes in all; the limit is {_MAX_NODES}"
     if layout.payload_bytes < 1:
         least_bits = 8 * (OVERHEAD_BYTES + 1)
-        least_symbols = least_bits + TAIL_BITS if layout.coded else least_bits // 2
+        least_bits = 2 * (least_bits + TAIL_BITS) if layout.coded else least_bits
+        least_symbols = -(-least_bits // layout.constellation.bits_per_symbol)
         coding = f' with frame.code = "{flowgraph.frame.code}"' if layout.coded else ""
+        coding += "" if layout.modulation == "qpsk" else f" in {layout.modulation}"
         yield (
             f"frame.symbols ({layout.symbols}) must exceed frame.training ({layout.training}) by "
             f"at least {least_symbols}, to hold the header, the CRC and a payload{coding}"
@@ -219,11 +221,12 @@ def _receiver(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
             f'receiver.detector = "zf" cannot separate {layout.num_sources} sources on '
             f"{layout.num_branches} branch(es); raise network.destinations"
         )
-    if flowgraph.receiver.detector == "ml" and layout.num_sources > _MAX_ML_SOURCES:
+    most_sources = _MAX_ML_BITS // layout.constellation.bits_per_symbol
+    if flowgraph.receiver.detector == "ml" and layout.num_sources > most_sources:
         yield (
-            f'receiver.detector = "ml" tries every combination of symbols, so its limit is '
-            f'{_MAX_ML_SOURCES} sources, not {layout.num_sources}; use "mmse" or lower '
-            "network.sources"
+            f'receiver.detector = "ml" tries every combination of symbols, so with '
+            f"{layout.modulation} its limit is {most_sources} sources, not {layout.num_sources}; "
+            'use "mmse" or lower network.sources'
         )
     if flowgraph.receiver.taps != "auto" and flowgraph.receiver.taps > layout.most_taps:
         yield (

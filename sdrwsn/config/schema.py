@@ -46,6 +46,7 @@ class Frame(Table, frozen=True):
     samples_per_symbol: Annotated[int, Meta(ge=2, le=16)] = 2
     rolloff: Annotated[float, Meta(ge=0.1, le=1)] = 0.35
     code: Literal["none", "convolutional"] = "none"
+    modulation: Literal["bpsk", "qpsk", "8psk", "16qam"] = "qpsk"
 
 
 class Link(Table, frozen=True, rename={"sender": "from", "listener": "to"}):

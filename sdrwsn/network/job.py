@@ -70,6 +70,8 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
         ]
         for key in ("tones", "noise_bursts", "overhearing"):  # A peer without one says None.
             document["channel"][key] = document["channel"][key] or None
+        if document["frame"]["modulation"] == "qpsk":  # All that release 0.1.0 sends.
+            document["frame"]["modulation"] = None
         terms = {
             f"{table}.{key}": value
             for table in ("network", "frame", "channel")

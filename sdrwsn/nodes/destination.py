@@ -8,7 +8,6 @@ from sdrwsn.detection.fast import FastReceiver, compiled_decisions
 from sdrwsn.detection.fast_kalman import KalmanReceiver
 from sdrwsn.detection.receivers import FrameReceiver, PlainReceiver
 from sdrwsn.detection.spec import ReceiverSpec
-from sdrwsn.phy.constellation import QPSK
 from sdrwsn.plugins.receiving import OwnDetector, OwnEstimator
 
 
@@ -25,7 +24,8 @@ def frame_receiver(view: NodeView) -> FrameReceiver:
         from_zero=view.receiver.start == "zero",
         taps=view.receiver.taps,
     )
-    if estimator.is_builtin and detector.is_builtin:
+    compiled = detector.is_builtin and layout.modulation == "qpsk"
+    if estimator.is_builtin and compiled:
         kind = KalmanReceiver if estimator.given == "sm-kalman" else FastReceiver
         return kind(spec, builtin_estimator(view), detector.given)
     shape = layout.num_branches, layout.num_sources
@@ -33,8 +33,8 @@ def frame_receiver(view: NodeView) -> FrameReceiver:
         spec,
         builtin_estimator(view) if estimator.is_builtin else OwnEstimator(estimator, shape),
         DETECTORS[detector.given]() if detector.is_builtin else OwnDetector(detector),
-        QPSK,
-        compiled_decisions(detector.given) if detector.is_builtin else None,
+        layout.constellation,
+        compiled_decisions(detector.given) if compiled else None,
     )
 
 

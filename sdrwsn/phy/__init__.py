@@ -1,1 +1,1 @@
-"""QPSK, pulses, frames and synchronisation, on plain arrays."""
+"""Constellations, pulses and frames, on plain arrays."""

@@ -67,4 +67,19 @@ class Constellation:
         return f"<Constellation of {len(self.points)} points>"
 
 
+def _psk(count: int) -> Constellation:
+    """Step k round the circle carries k's Gray code."""
+    steps = np.arange(count)
+    return Constellation(np.exp(2j * np.pi * np.argsort(steps ^ steps >> 1) / count).round(15))
+
+
+def _qam16() -> Constellation:
+    """The first two bits are the signs of I and Q, as in QPSK. The others choose 1 or 3 on each."""
+    i, q, outer_i, outer_q = np.indices((2, 2, 2, 2)).reshape(4, -1)
+    points = (1 - 2 * i) * (1 + 2 * outer_i) + 1j * (1 - 2 * q) * (1 + 2 * outer_q)
+    return Constellation(points / np.sqrt(10))
+
+
 QPSK = Constellation(qpsk_modulate([0, 0, 0, 1, 1, 0, 1, 1]))
+CONSTELLATIONS = {"bpsk": _psk(2), "qpsk": QPSK, "8psk": _psk(8), "16qam": _qam16()}
+"""By the names of `frame.modulation`."""

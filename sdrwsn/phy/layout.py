@@ -9,6 +9,7 @@ import numpy as np
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.phy.coding import TAIL_BITS
+from sdrwsn.phy.constellation import CONSTELLATIONS, Constellation
 from sdrwsn.phy.packet import payload_capacity, sequence_bits
 from sdrwsn.phy.pulse import Pulse
 from sdrwsn.phy.qpsk import qpsk_modulate
@@ -43,6 +44,12 @@ class Layout:
     relay_delay_cycles: int = 4
     pulse: Pulse = field(default_factory=Pulse)
     coded: bool = False
+    modulation: str = "qpsk"
+
+    @property
+    def constellation(self) -> Constellation:
+        """Of the data symbols. Pilots, preamble, training and beacons are always QPSK."""
+        return CONSTELLATIONS[self.modulation]
 
     @property
     def transmitters(self) -> tuple[int, ...]:
@@ -65,12 +72,12 @@ class Layout:
     @property
     def data_bits(self) -> int:
         """The bits that the data symbols carry on the air."""
-        return 2 * self.data_symbols
+        return self.constellation.bits_per_symbol * self.data_symbols
 
     @cached_property
     def field_bits(self) -> int:
         """The bits of the data field (header, payload and CRC), before any coding."""
-        return self.data_symbols - TAIL_BITS if self.coded else self.data_bits
+        return self.data_bits // 2 - TAIL_BITS if self.coded else self.data_bits
 
     @property
     def payload_bytes(self) -> int:

@@ -10,10 +10,9 @@ import numpy as np
 
 from sdrwsn.blocks.records import Record, payload_of
 from sdrwsn.nodes.payload import Messages, Payload
-from sdrwsn.phy.framing import air_bits
+from sdrwsn.phy.framing import air_bits, air_symbols
 from sdrwsn.phy.layout import Layout
 from sdrwsn.phy.packet import Packet, build_field
-from sdrwsn.phy.qpsk import qpsk_modulate
 from sdrwsn.scoring.ledger import Ledger
 from sdrwsn.scoring.result import SourceResult
 
@@ -161,7 +160,8 @@ class SourceScore:
             self.bits_checked += self._layout.field_bits
         bit_errors = (int.from_bytes(field, "big") ^ int.from_bytes(expected, "big")).bit_count()
         self.bit_errors += bit_errors
-        error = record["symbols"] - qpsk_modulate(air_bits(self._layout, expected, self._source))
+        sent = air_symbols(self._layout, air_bits(self._layout, expected, self._source))
+        error = record["symbols"] - sent
         sinr_db = -10 * math.log10(float(np.vdot(error, error).real) / len(error) + 1e-30)
         self._sinr_db_sum += sinr_db
         before = self.recent_sinr_db or sinr_db

@@ -13,9 +13,8 @@ from sdrwsn.experiments.sweep.batch import Counts
 from sdrwsn.experiments.sweep.symbol_air import SymbolAir
 from sdrwsn.network.run import run
 from sdrwsn.nodes.payload import Payload, open_payloads
-from sdrwsn.phy.framing import air_bits
+from sdrwsn.phy.framing import air_bits, air_symbols
 from sdrwsn.phy.packet import Packet, build_field
-from sdrwsn.phy.qpsk import qpsk_modulate
 from sdrwsn.receiver import Detector
 from sdrwsn.scoring.source_score import SourceScore
 from sdrwsn.stream.block import Chain
@@ -92,6 +91,6 @@ def _frames_heard(
                 packet = Packet(source, sequence, payload.frame(sequence), last)
                 bits.append(air_bits(layout, build_field(packet, layout.field_bits), source))
             record["time"] = start = layout.burst_start(derived.first_cycle + sequence, 0)
-            sent = np.hstack([layout.known_symbols.T, qpsk_modulate(bits)])
+            sent = np.hstack([layout.known_symbols.T, air_symbols(layout, bits)])
             record["symbols"] = air.carry(sent, start).T
         yield Chunk(records, first)

@@ -14,7 +14,7 @@ from sdrwsn.experiments.sweep.grid import Grid
 _HONOURED = {
     "network": {"sources", "relays", "destinations", "relay_gain", "relay_delay_cycles"}
     | {"separate_destinations"},
-    "frame": {"symbols", "training", "preamble", "samples_per_symbol", "code"},
+    "frame": {"symbols", "training", "preamble", "samples_per_symbol", "code", "modulation"},
     "channel": {"snr_db", "fading", "doppler", "source_cfo", "rician_k_db", "links"}
     | {"delays_s", "powers_db", "profile"}  # While they leave the links flat.
     | {"trace", "trace_rate_hz", "trace_from", "trace_to"},
