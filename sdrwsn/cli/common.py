@@ -5,7 +5,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, redirect_stdout
 from typing import Annotated
 
@@ -13,6 +13,7 @@ import typer
 
 from sdrwsn._errors import InputError, InputWarning, RunError
 from sdrwsn._text import printable
+from sdrwsn._units import Kind, parse_quantity
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace existing output.")]
@@ -20,6 +21,18 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="table.key=VALUE", help="Change a flowgraph key; repeatable."),
 ]
+
+
+def quantity(kind: Kind) -> Callable[[str], float]:
+    """The `parser` of an option that takes a rate, a frequency or a time."""
+
+    def parse(text: str) -> float:
+        try:
+            return parse_quantity(text, kind)
+        except InputError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return parse
 
 
 def print_json(value: object) -> None:

@@ -10,7 +10,8 @@ import typer
 
 from sdrwsn._errors import InputError, RunError
 from sdrwsn._text import printable
-from sdrwsn.cli.common import Force, Json, print_json, reporting_errors, tell
+from sdrwsn._units import TIME
+from sdrwsn.cli.common import Force, Json, print_json, quantity, reporting_errors, tell
 from sdrwsn.cli.results import Watch, WatchPort, watching
 
 if TYPE_CHECKING:
@@ -83,7 +84,12 @@ def logs(
 @app.command()
 def record(
     inventory: InventoryPath,
-    seconds: Annotated[float, typer.Argument(metavar="SECONDS", help="How much to record.")],
+    seconds: Annotated[
+        float,
+        typer.Argument(
+            metavar="SECONDS", parser=quantity(TIME), help="How much to record, such as 2 or 500ms."
+        ),
+    ],
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Where to put it; by default capture-TIME, here."),

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sdrwsn._errors import InputError
-from sdrwsn.cli.common import Force, Json, print_json, reporting_errors, tell
+from sdrwsn._units import FREQUENCY, RATE
+from sdrwsn.cli.common import Force, Json, print_json, quantity, reporting_errors, tell
 from sdrwsn.cli.pipes import ending_on_interrupt
 
 if TYPE_CHECKING:
@@ -27,10 +28,19 @@ Format = Annotated[
     ),
 ]
 Rate = Annotated[
-    float | None, typer.Option("--rate", metavar="HZ", help="The input's sample rate, such as 2e6.")
+    float | None,
+    typer.Option(
+        "--rate", metavar="HZ", parser=quantity(RATE), help="The input's sample rate, such as 2.4M."
+    ),
 ]
 Frequency = Annotated[
-    float | None, typer.Option("--frequency", metavar="HZ", help="The input's centre frequency.")
+    float | None,
+    typer.Option(
+        "--frequency",
+        metavar="HZ",
+        parser=quantity(FREQUENCY),
+        help="The input's centre frequency, such as 915MHz.",
+    ),
 ]
 Channels = Annotated[
     int | None,
@@ -105,7 +115,8 @@ def convert(
         int | None, typer.Option(metavar="N", help="How many input samples to keep.")
     ] = None,
     resample: Annotated[
-        float | None, typer.Option(metavar="HZ", help="The output's sample rate.")
+        float | None,
+        typer.Option(metavar="HZ", parser=quantity(RATE), help="The output's sample rate."),
     ] = None,
     datatype: Format = None,
     rate: Rate = None,

@@ -10,6 +10,7 @@ import typer
 
 from sdrwsn._checks import check_count, check_number
 from sdrwsn._errors import InputError
+from sdrwsn._units import TIME
 from sdrwsn.cli.common import (
     Force,
     Json,
@@ -17,6 +18,7 @@ from sdrwsn.cli.common import (
     log_events,
     print_json,
     printing_to_stderr,
+    quantity,
     reporting_errors,
     tell,
 )
@@ -87,7 +89,12 @@ def node(
         Path | None, typer.Option(metavar="DIR", help="Record what this node receives.")
     ] = None,
     record_seconds: Annotated[
-        float | None, typer.Option(metavar="S", help="Stop recording after this long.")
+        float | None,
+        typer.Option(
+            metavar="S",
+            parser=quantity(TIME),
+            help="Stop recording after this long, such as 500ms.",
+        ),
     ] = None,
     record_socket: Annotated[
         Path | None,
@@ -166,7 +173,11 @@ def emulator(
     settings: Settings = None,
     wait: Annotated[
         float | None,
-        typer.Option(metavar="S", help="Start without any nodes still absent after this long."),
+        typer.Option(
+            metavar="S",
+            parser=quantity(TIME),
+            help="Start without any nodes still absent after this long.",
+        ),
     ] = None,
     fast: Annotated[bool, typer.Option("--fast", help="Do not hold to the sample rate.")] = False,
     state: State = None,

@@ -9,6 +9,7 @@ from msgspec import inspect
 
 from sdrwsn._errors import InputError
 from sdrwsn._text import suggestion
+from sdrwsn._units import as_number, kind_of_key
 from sdrwsn.config.schema import Link, NodeKeys, NoiseBurstKeys, Table, Tables, ToneKeys
 
 T = TypeVar("T", bound=Table)
@@ -24,40 +25,41 @@ def to_table(document: Mapping[str, Any], table: type[T]) -> T:
     version = document.get("version", 1)
     if isinstance(version, int) and version > 1:
         raise InputError(f"version is {version}, but this sdrwsn reads version 1; upgrade it")
-    _check_table(document, table, "")
-    return msgspec.convert(document, table)
+    return msgspec.convert(_checked_table(document, table, ""), table)
 
 
-def _check_table(values: object, table: type[Table], prefix: str) -> None:
+def _checked_table(values: object, table: type[Table], prefix: str) -> dict[str, Any]:
     if not isinstance(values, Mapping):
         raise InputError(f"{prefix.rstrip('.')} must be a table of keys, not {shown(values)}")
     fields = {field.encode_name: field for field in msgspec.structs.fields(table)}
+    checked = {}
     for key, value in values.items():
         if key not in fields:
             remedy = _remedy(str(key), prefix, fields, table.__module__ == Tables.__module__)
             raise InputError(f"unknown key {prefix}{key}; {remedy}")
-        check_value(value, fields[key].type, prefix + key)
+        checked[key] = check_value(value, fields[key].type, prefix + key)
     for key, field in fields.items():
         if field.required and key not in values:
             raise InputError(f"{prefix}{key} is missing")
+    return checked
 
 
-def check_value(value: object, kind: Any, name: str) -> None:
+def check_value(value: object, kind: Any, name: str) -> object:
+    """Return `value` if it is of this `kind`, with quantities such as "2.4M" as numbers."""
     if _is_table(kind):
-        return _check_table(value, kind, f"{name}.")
+        return _checked_table(value, kind, f"{name}.")
     for member in filter(_is_table, get_args(kind)):
         if isinstance(value, Mapping):
-            for key, keys in value.items():
-                _check_table(keys, member, f"{name}.{key}.")
-    if name in _LISTS_OF_TABLES and isinstance(value, list | tuple):
-        for index, keys in enumerate(value):
-            _check_table(keys, _LISTS_OF_TABLES[name], f"{name}[{index}].")
+            value = {k: _checked_table(keys, member, f"{name}.{k}.") for k, keys in value.items()}
+    if (entry := _LISTS_OF_TABLES.get(name)) and isinstance(value, list | tuple):
+        value = [_checked_table(keys, entry, f"{name}[{i}].") for i, keys in enumerate(value)]
+    value = as_number(name, value, kind_of_key(name))
     try:
         msgspec.convert(value, kind)
     except (msgspec.ValidationError, OverflowError):
         expected = _describe(inspect.type_info(kind))
         raise InputError(f"{name} must be {expected}, not {shown(value)}") from None
-    return None
+    return value
 
 
 def _is_table(kind: object) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,7 +18,7 @@ from sdrwsn.config.keys import to_table
 from sdrwsn.config.parts import change_parts
 from sdrwsn.config.rules import check_rules
 from sdrwsn.config.schema import Tables
-from sdrwsn.config.toml_files import read_toml
+from sdrwsn.config.toml_files import quote_quantities, read_toml
 from sdrwsn.plugins.names import ClassName
 
 FlowgraphLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Flowgraph
@@ -91,10 +92,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
             raise InputError(
                 f"--set takes table.key=VALUE, such as channel.snr_db=4, not {setting!r}"
             )
-        try:
-            overrides[key] = msgspec.toml.decode(f"value = {text}")["value"]
-        except (msgspec.DecodeError, ValueError, RecursionError):
-            overrides[key] = _number_or_text(text)
+        overrides[key] = _typed_value(key, text)
     return overrides
 
 
@@ -103,11 +101,16 @@ def bundled_flowgraphs() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-def _number_or_text(text: str) -> float | str:
-    try:
+def _typed_value(key: str, text: str) -> Any:
+    spellings = [text]
+    if text.startswith(("[", "{")) and "_options" not in key:
+        spellings.append(quote_quantities(text))
+    for spelling in spellings:
+        with suppress(msgspec.DecodeError, ValueError, RecursionError):
+            return msgspec.toml.decode(f"value = {spelling}")["value"]
+    with suppress(ValueError):
         return float(text)  # TOML refuses .5 and 5.
-    except ValueError:
-        return text
+    return text
 
 
 def _assign(document: dict[str, Any], key: str, value: Any) -> None:

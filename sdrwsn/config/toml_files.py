@@ -1,6 +1,7 @@
 """Reading TOML as people save it."""
 
 import codecs
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,12 @@ import msgspec
 from sdrwsn._errors import InputError
 
 _MAX_FILE_BYTES = 2**20
+# Strings and comments come first, to be passed over. A unit's first letter is no exponent's.
+_BARE_QUANTITY = re.compile(
+    r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*"""
+    r"|(?<=[=\[,\s])([-+]?[\d.][\d._]*(?:[eE][-+]?\d+)? ?[^\W\d_eE][a-zA-Z/]*)(?=\s*(?:[,\]}#]|$))",
+    re.MULTILINE,
+)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -24,8 +31,19 @@ def read_toml(path: Path) -> dict[str, Any]:
         document = msgspec.toml.decode(text)
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
         hint = "; it holds non-breaking spaces, which TOML does not take" if "\xa0" in text else ""
+        if bare := next(filter(None, _BARE_QUANTITY.findall(text)), None):
+            hint += f'; a value with a unit goes in quotes, as in "{bare}"'
         raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
     return document
+
+
+def quote_quantities(text: str) -> str:
+    """TOML for a list or table that is typed with bare units.
+
+    >>> quote_quantities("[0, 1e-6, 2us]")
+    '[0, 1e-6, "2us"]'
+    """
+    return _BARE_QUANTITY.sub(lambda found: f'"{found[1]}"' if found[1] else found[0], text)
 
 
 def _decode(raw: bytes, path: Path) -> str:

@@ -1,10 +1,10 @@
 """What the name of a recording says about it, by the conventions of common SDR programs."""
 
 import re
-from decimal import Decimal
 from pathlib import PurePath
 from typing import NamedTuple
 
+from sdrwsn._units import FREQUENCY, parse_quantity
 from sdrwsn.iq.datatypes import Datatype, common_datatype
 from sdrwsn.iq.file_map import MAX_HZ
 
@@ -21,7 +21,6 @@ _GQRX = re.compile(r"gqrx_\d{8}_\d{6}_(\d+)_(\d+)_fc\.raw", re.IGNORECASE)
 # Universal Radio Hacker writes "_" for the decimal point, and may add a bandwidth in Hz.
 _URH = re.compile(r"-\d{8}_\d{6}-(\d+(?:_\d+)?)([kKMG]?)Hz-(\d+(?:_\d+)?)([kKMG]?)Sps")
 _QUANTITY = re.compile(r"(\d+(?:\.\d+)?)([kmg]?)(hz|sps|)", re.IGNORECASE)
-_EXPONENTS = {"": 0, "k": 3, "m": 6, "g": 9}
 
 
 class NameHints(NamedTuple):
@@ -56,7 +55,8 @@ def read_name(path: PurePath) -> NameHints:
 
 
 def _hertz(number: str, prefix: str = "") -> float | None:
-    value = float(Decimal(number.replace("_", ".")).scaleb(_EXPONENTS[prefix.lower()]))
+    """In a file's name, m is mega too."""
+    value = parse_quantity(number.replace("_", ".") + prefix.upper(), FREQUENCY)
     return value if 0 < value <= MAX_HZ else None
 
 

@@ -13,6 +13,7 @@ from typing_extensions import Self
 from sdrwsn._checks import check_count
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
+from sdrwsn._units import FREQUENCY, RATE, as_number
 from sdrwsn.iq.file_map import Dataset, FileMap, Segment
 from sdrwsn.iq.formats import find_file_map
 from sdrwsn.iq.pipe_bytes import is_pipe, redirected_file
@@ -135,8 +136,8 @@ def open_iq(
     path: str | os.PathLike[str],
     *,
     datatype: str | None = None,
-    sample_rate: float | None = None,
-    frequency: float | None = None,
+    sample_rate: float | str | None = None,
+    frequency: float | str | None = None,
     channels: int | None = None,
     recording: str | None = None,
 ) -> IqFile:
@@ -152,8 +153,8 @@ def open_iq(
     """
     options: dict[str, Any] = {
         "datatype": datatype,
-        "sample_rate": sample_rate,
-        "frequency": frequency,
+        "sample_rate": as_number("sample_rate", sample_rate, RATE),
+        "frequency": as_number("frequency", frequency, FREQUENCY),
         "channels": channels,
         "recording": recording,
     }

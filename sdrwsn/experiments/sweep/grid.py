@@ -8,6 +8,7 @@ from itertools import count, islice, permutations, takewhile
 from typing import Any, TypeAlias
 
 from sdrwsn._errors import InputError
+from sdrwsn._units import as_number, kind_of_key
 from sdrwsn.config.loading import parse_settings, plain
 from sdrwsn.plugins.names import name_of
 
@@ -67,7 +68,9 @@ def _listed(key: str, values: Iterable[Any]) -> list[Any]:
         iterator = iter(values)
     except TypeError:
         raise InputError(f"{key} needs a list of values, not {values!r}") from None
-    listed = [plain(value) for value in islice(iterator, MAX_POINTS + 1)]
+    listed: list[Any] = as_number(
+        key, plain(list(islice(iterator, MAX_POINTS + 1))), kind_of_key(key)
+    )
     if not listed:
         raise InputError(f"{key} has no values; give it at least one")
     if len(listed) <= MAX_POINTS:
@@ -101,7 +104,10 @@ def _values(key: str, text: str) -> Iterator[Any]:
     for item in _split(text):
         if not item:
             raise InputError(f"--vary {key} has an empty value; write a list such as 0,2,4")
-        if _RANGE_LIKE.fullmatch(item):
+        if kind_of_key(key) and ":" in item:
+            parts = (str(as_number(key, part, kind_of_key(key))) for part in item.split(":"))
+            yield from _range(key, ":".join(parts))
+        elif _RANGE_LIKE.fullmatch(item):
             yield from _range(key, item)
         else:
             yield parse_settings([f"{key}={item}"])[key]
