@@ -11,6 +11,9 @@ from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.stream.sockets import Socket
 from sdrwsn.stream.wire import Mark, Message
 
+_SINK_REMEDY = "read a ZmqSink with a ZmqSource, or use GnuRadioSink for other programs"
+_SOURCE_REMEDY = "feed a ZmqSource from a ZmqSink, or use GnuRadioSource for other programs"
+
 
 class ZmqSink(Block):
     """Sends its input to one `ZmqSource`, and waits when that falls behind.
@@ -19,7 +22,7 @@ class ZmqSink(Block):
     """
 
     def __init__(self, address: str, *, bind: bool = True, stream: str = "") -> None:
-        self._socket = Socket(zmq.PAIR, address, bind=bind)
+        self._socket = Socket(zmq.PAIR, address, bind=bind, remedy=lambda _: _SINK_REMEDY)
         self.address = self._socket.address
         self._stream = stream
         self._sequence = 0
@@ -49,7 +52,7 @@ class ZmqSource(Source):
     """Gives what a `ZmqSink` sends, until that is flushed. Missed messages are marked as a gap."""
 
     def __init__(self, address: str, *, bind: bool = False, output: Port | None = None) -> None:
-        self._socket = Socket(zmq.PAIR, address, bind=bind)
+        self._socket = Socket(zmq.PAIR, address, bind=bind, remedy=lambda _: _SOURCE_REMEDY)
         self.address = self._socket.address
         self.output = output
         self._ended = False

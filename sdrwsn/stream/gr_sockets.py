@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import zmq
 
@@ -22,7 +23,10 @@ class Inlet:
     def __init__(self, address: str, kind: str, key: str, *, bind: bool) -> None:
         self._key = _checked_key(kind, key, plain="pull", keyed="sub")
         zmq_kind = zmq.SUB if kind == "sub" else zmq.PULL
-        self.socket = Socket(zmq_kind, address, bind=bind, queue_messages=_QUEUE_MESSAGES)
+        remedy = partial(_remedy, kind, {"PUSH": "pull", "PUB": "sub"})
+        self.socket = Socket(
+            zmq_kind, address, bind=bind, remedy=remedy, queue_messages=_QUEUE_MESSAGES
+        )
         if kind == "sub":
             self.socket.raw.subscribe(self._key)
         self._warned = False
@@ -49,10 +53,13 @@ class Inlet:
 
     def _readable_by(self, deadline: float) -> bool:
         raw = self.socket.raw
+
+        def is_over() -> bool:
+            self.socket.check_peer()
+            return bool(raw.poll(round(POLL_SECONDS * 1000))) or time.monotonic() > deadline
+
         if not raw.poll(0):
-            _wait_until(
-                lambda: bool(raw.poll(round(POLL_SECONDS * 1000))) or time.monotonic() > deadline
-            )
+            _wait_until(is_over)
         return bool(raw.poll(0))
 
 
@@ -68,6 +75,7 @@ class Outlet:
             zmq_kind,
             address,
             bind=bind,
+            remedy=partial(_remedy, kind, {"PULL": "push", "SUB": "pub"}),
             queue_messages=_QUEUE_MESSAGES,
             # Queue nothing for a reader that is not there.
             prepare=lambda raw: raw.setsockopt(zmq.IMMEDIATE, 1),
@@ -80,6 +88,7 @@ class Outlet:
 
     def offer(self, frame: bytes) -> bool:
         """Send `frame` if there is a reader with room for it."""
+        self.socket.check_peer()
         # Polling also makes the socket learn of readers that came, left or caught up.
         while self._raw.poll(0, zmq.POLLIN):
             self._note_subscription(self._raw.recv())
@@ -134,6 +143,16 @@ def _wait_until(done: Callable[[], bool]) -> None:
         while not done():
             check_stop()
             time.sleep(_RETRY_SECONDS)
+
+
+def _remedy(ours: str, ours_for: dict[str, str], theirs: str | None) -> str:
+    """`ours_for` has the `socket` argument that suits each type of peer."""
+    block = "Sink" if "PUSH" in ours_for else "Source"
+    fitting, other = sorted(ours_for, key=lambda peer: ours_for[peer] != ours)
+    replace = f"use a ZMQ {fitting} {block} in GNU Radio"
+    if theirs in (other, None):
+        return f'for a ZMQ {other} {block} pass socket="{ours_for[other]}", or else {replace}'
+    return replace
 
 
 def _checked_key(kind: str, key: str, *, plain: str, keyed: str) -> bytes:

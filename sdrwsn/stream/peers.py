@@ -94,6 +94,7 @@ class Hub:
             zmq.ROUTER,
             endpoint.address,
             bind=True,
+            remedy=lambda _: f"let only sdrwsn's nodes and virtual radio join the {endpoint.name}",
             queue_messages=_QUEUE_MESSAGES,
             prepare=self._prepare,
             before_closing=self._stop_gatekeeper,
@@ -256,6 +257,7 @@ class Spoke:
             zmq.DEALER,
             endpoint.address,
             bind=False,
+            remedy=lambda _: f"give {name} the address at which sdrwsn's {endpoint.name} listens",
             queue_messages=queue_messages,
             prepare=self._prepare,
         )

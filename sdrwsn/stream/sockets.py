@@ -8,6 +8,7 @@ from typing import TypeVar
 import zmq
 
 from sdrwsn._errors import InputError
+from sdrwsn.stream.handshakes import HandshakeWatch, Remedy
 from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, waiting
 from sdrwsn.stream.wire import MAX_MESSAGE_BYTES
 
@@ -21,6 +22,7 @@ class Socket:
     """One socket of the given ZeroMQ `kind`, bound or connected to `address`.
 
     `prepare` may set options first, and `before_closing` ends whatever else uses its context.
+    `remedy` ends the message about a peer of the wrong socket type.
     """
 
     def __init__(
@@ -29,6 +31,7 @@ class Socket:
         address: str,
         *,
         bind: bool,
+        remedy: Remedy = lambda _: "change the peer's socket",
         queue_messages: int = _QUEUE_MESSAGES,
         prepare: Callable[["zmq.Socket[bytes]"], object] = lambda _: None,
         before_closing: Callable[[], object] = lambda: None,
@@ -46,6 +49,8 @@ class Socket:
         self.raw.maxmsgsize = MAX_MESSAGE_BYTES
         self.raw.ipv6 = address.startswith("tcp://[")  # ZeroMQ is IPv4 only by default.
         prepare(self.raw)
+        # inproc has no handshake.
+        self._watch = self._own_context and HandshakeWatch(self.raw, bind=bind, remedy=remedy)
         try:
             if bind:
                 self.raw.bind(address)
@@ -61,51 +66,59 @@ class Socket:
 
     def send(self, frames: Sequence[bytes]) -> None:
         """Wait for room in the queue, and send."""
-        _patiently(partial(self.raw.send_multipart, frames))
+        self._patiently(partial(self.raw.send_multipart, frames))
 
     def receive(self) -> list[bytes]:
         """Wait for a message."""
-        return _patiently(self.raw.recv_multipart)
+        return self._patiently(self.raw.recv_multipart)
 
     def poll(self, *, wait: bool = True) -> list[bytes] | None:
         """A message, if there is one now or, with `wait`, soon."""
-        return _briefly(self.raw.recv_multipart, wait)
+        return self._briefly(self.raw.recv_multipart, wait)
 
     def poll_with_key(self, *, wait: bool = True) -> tuple[list[bytes], bytes] | None:
         """As `poll`, for a CURVE server: also the public key that the sender has proved to own."""
-        frames = _briefly(lambda flags: self.raw.recv_multipart(flags, copy=False), wait)
+        frames = self._briefly(lambda flags: self.raw.recv_multipart(flags, copy=False), wait)
         if frames is None:
             return None
         key = frames[-1].get("User-Id")
         return [frame.bytes for frame in frames], str(key).encode()
 
+    def check_peer(self) -> None:
+        """Tell of a peer of the wrong socket type. Whoever waits on `raw` itself must call this."""
+        if self._watch:
+            self._watch.check(self.address)
+
     def close(self, *, drain: bool = False) -> None:
         """Close; with `drain`, first give queued messages up to a second to leave."""
         if self.raw.closed:
             return
+        if self._watch:
+            self._watch.close()
         self.raw.close(linger=_DRAIN_MILLISECONDS if drain else 0)
         self._before_closing()
         if self._own_context:
             self._own_context.term()
 
-
-def _briefly(call: Callable[[int], T], wait: bool) -> T | None:
-    check_stop()
-    with suppress(zmq.Again):
-        return call(zmq.NOBLOCK)
-    if wait:
-        with waiting(), suppress(zmq.Again):
-            return call(0)
-    return None
-
-
-def _patiently(call: Callable[[int], T]) -> T:
-    """Make `call` with ZeroMQ's flags, again and again until it does not time out."""
-    check_stop()
-    with suppress(zmq.Again):
-        return call(zmq.NOBLOCK)
-    with waiting():
-        while True:
-            with suppress(zmq.Again):
+    def _briefly(self, call: Callable[[int], T], wait: bool) -> T | None:
+        check_stop()
+        self.check_peer()
+        with suppress(zmq.Again):
+            return call(zmq.NOBLOCK)
+        if wait:
+            with waiting(), suppress(zmq.Again):
                 return call(0)
-            check_stop()
+        return None
+
+    def _patiently(self, call: Callable[[int], T]) -> T:
+        """Make `call` with ZeroMQ's flags, again and again until it does not time out."""
+        check_stop()
+        self.check_peer()
+        with suppress(zmq.Again):
+            return call(zmq.NOBLOCK)
+        with waiting():
+            while True:
+                with suppress(zmq.Again):
+                    return call(0)
+                check_stop()
+                self.check_peer()
