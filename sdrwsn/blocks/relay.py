@@ -17,6 +17,8 @@ from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.sync.arrival import Arrival
 
+LIMITER_LEVEL = 0.95
+
 _Burst: TypeAlias = tuple[int, float, Array | int]
 """Time, carrier offset, and the samples or 0."""
 
@@ -99,17 +101,23 @@ class LateSlotGate(SlotGate):
 
 
 class Relaying(Block):
-    """Passes bursts through a relay's `rule`, at the scale of a source of that `amplitude`."""
+    """Passes bursts through a relay's `rule`, at the scale of a source of that `amplitude`.
 
-    def __init__(self, layout: LayoutLike, rule: Relay, amplitude: float) -> None:
+    What the rule gives is then raised by `power_db`.
+    """
+
+    def __init__(
+        self, layout: LayoutLike, rule: Relay, amplitude: float, power_db: float = 0.0
+    ) -> None:
         self.input = self.output = burst_port(layout_of(layout))
         self._rule, self._amplitude = rule, check_number("amplitude", amplitude, 0, above=True)
+        self._tx_amplitude = amplitude * 10 ** (power_db / 20)
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
         bursts, sending = chunk.data.copy(), []
         for index, samples in enumerate(bursts["samples"]):
             if (sent := self._rule.forward(samples * (1 / self._amplitude))) is not None:
-                np.multiply(sent, self._amplitude, out=samples)
+                np.multiply(sent, self._tx_amplitude, out=samples)
                 sending.append(index)
         if len(sending) == len(bursts):
             yield chunk.with_data(bursts)
@@ -159,7 +167,7 @@ class Forwarder(Block):
 class Limiter(Block):
     """Holds the magnitude of bursts to `level`, keeping their phase. Some radios wrap past 1."""
 
-    def __init__(self, layout: LayoutLike, level: float = 0.95) -> None:
+    def __init__(self, layout: LayoutLike, level: float = LIMITER_LEVEL) -> None:
         layout = layout_of(layout)
         self.input = self.output = burst_port(layout)
         self._level = np.float32(check_number("level", level, 0, above=True))

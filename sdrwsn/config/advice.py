@@ -14,7 +14,7 @@ from sdrwsn.radio.profiles import EMULATOR
 
 
 def warn_of_doubtful_keys(derived: Derived) -> None:
-    for advice in (_doppler, _taps, _options, _blocks, _latency, _bound, _padding):
+    for advice in (_doppler, _taps, _site, _options, _blocks, _latency, _bound, _padding):
         for message in advice(derived):
             warnings.warn(message, InputWarning, stacklevel=5)
 
@@ -35,6 +35,11 @@ def _taps(derived: Derived) -> Iterator[str]:
     rician = [table for table, keys in link_tables(channel) if keys.rician_k_db is not None]
     if rician and channel.fading == "none":
         yield f'{rician[0]}.rician_k_db is ignored, since channel.fading is "none"'
+
+
+def _site(derived: Derived) -> Iterator[str]:
+    """With real radios, positions are only ever drawn."""
+    return derived.site.advice() if derived.uses_emulator else iter(())
 
 
 def _options(derived: Derived) -> Iterator[str]:

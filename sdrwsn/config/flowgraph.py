@@ -13,6 +13,7 @@ from sdrwsn.config.links import LinkSpec, resolve_links
 from sdrwsn.config.node_view import NodeView
 from sdrwsn.config.radio_spec import resolve_radios
 from sdrwsn.config.schema import Channel, NodeKeys, Table, Tables
+from sdrwsn.config.site import Site
 from sdrwsn.config.topology import DESTINATION, Topology
 from sdrwsn.phy.layout import Layout
 from sdrwsn.plugins.pickling import PicklesByValue
@@ -21,6 +22,8 @@ from sdrwsn.plugins.pickling import PicklesByValue
 _LEAST_CFO_SEARCH = 0.01
 # Room below the limiter for the peaks that fading gives a fixed-gain relay.
 _STRONGEST_SIGNAL_DBFS = -18.0
+# The level is the same for every seed, so it allows for shadowing that one link in 40 exceeds.
+_SHADOWING_SIGMAS = 2
 
 
 class Flowgraph(PicklesByValue):
@@ -126,7 +129,11 @@ class Derived(NodeView):
     @cached_property
     def links(self) -> dict[tuple[str, str], LinkSpec]:
         """By sender and listener."""
-        return resolve_links(self.flowgraph.channel, self.topology, self.sample_rate_hz)
+        return resolve_links(self.flowgraph.channel, self.topology, self.site, self.sample_rate_hz)
+
+    @cached_property
+    def site(self) -> Site:
+        return Site(self._tables)
 
     @property
     def noise_variance(self) -> float:
@@ -160,18 +167,23 @@ class Derived(NodeView):
         return math.ceil(nominal * (1 + self.max_clock_error))
 
     def _strongest_power(self) -> float:
-        """The greatest mean power that any node sends or hears, against a source's."""
+        """The greatest mean power that any node sends or hears, against one of 0 dB."""
         topology, gain = self.topology, self.flowgraph.network.relay_gain
         noise = self.noise_variance * self.flowgraph.frame.samples_per_symbol
-        sending = dict.fromkeys(topology.groups["source"], 1.0)
-        strongest = 1.0
+        powers = {name: 10 ** (db / 10) for name, db in self.tx_powers_db.items()}
+        lucky_db = _SHADOWING_SIGMAS * (self.flowgraph.channel.shadowing_db or 0)
+
+        def link_power(sender: str, listener: str) -> float:
+            return 10 ** ((self.links[sender, listener].gain_db + lucky_db) / 10)
+
+        sending = {name: powers[name] for name in topology.groups["source"]}
+        strongest = max(1.0, *powers.values())
         for next_group in (*topology.hop_names[1:], None):
             relays = topology.groups[next_group] if next_group else ()
             heard = {
-                listener: noise
-                + sum(p * 10 ** (self.links[n, listener].gain_db / 10) for n, p in sending.items())
+                listener: noise + sum(p * link_power(n, listener) for n, p in sending.items())
                 for listener in (*relays, *topology.groups[DESTINATION])
             }
-            sending = {name: 1.0 if gain == "auto" else heard[name] * gain**2 for name in relays}
+            sending = {n: powers[n] * (1 if gain == "auto" else heard[n] * gain**2) for n in relays}
             strongest = max(strongest, *heard.values(), *sending.values())
         return strongest

@@ -70,7 +70,7 @@ def _remedy(key: str, prefix: str, fields: Iterable[str], in_flowgraph: bool) ->
     for table in msgspec.structs.fields(Tables) if in_flowgraph else ():
         if key in getattr(table.type, "__struct_fields__", ()):
             return f"did you mean {table.name}.{key}?"
-    if in_flowgraph and key.endswith("x_blocks") and key in NodeKeys.__struct_fields__:
+    if in_flowgraph and key in NodeKeys.__struct_fields__:
         return f"did you mean nodes.NAME.{key}?"
     return suggestion(prefix + key, [prefix + name for name in fields])
 
@@ -89,6 +89,8 @@ def _describe(kind: inspect.Type) -> str:
             return " or ".join(map(shown, values))
         case inspect.UnionType(types=types):
             return " or ".join(_describe(t) for t in types if not isinstance(t, inspect.NoneType))
+        case inspect.VarTupleType(item_type=item, min_length=int(least), max_length=most):
+            return f"a list of {least} to {most} entries, each {_describe(item)}"
         case inspect.VarTupleType(item_type=item, max_length=most):
             return f"a list of {f'at most {most} ' if most else ''}entries, each {_describe(item)}"
         case inspect.TupleType(item_types=items):

@@ -7,6 +7,7 @@ from typing import Any
 
 from sdrwsn.channel.multipath import FLAT, STANDARD_PROFILES, DelayProfile
 from sdrwsn.config.schema import Channel, Link
+from sdrwsn.config.site import Site
 from sdrwsn.config.topology import DESTINATION, Topology, selects
 
 
@@ -22,9 +23,9 @@ class LinkSpec:
 
 
 def resolve_links(
-    channel: Channel, topology: Topology, sample_rate_hz: float
+    channel: Channel, topology: Topology, site: Site, sample_rate_hz: float
 ) -> dict[tuple[str, str], LinkSpec]:
-    """By sender and listener. Later entries win."""
+    """By sender and listener. Later entries win, and a gain adds to the `site`'s."""
     common = LinkSpec()
     if channel.multipath_db is not None:
         echoing = DelayProfile.from_db((0, 1 / sample_rate_hz), (0, channel.multipath_db))
@@ -40,7 +41,10 @@ def resolve_links(
                 for link, given in own:
                     if selects(link.listener, listener):
                         changes |= given
-                if listener == sender.name and group != "source":
+                if listener != sender.name:
+                    if site_db := site.gain_db(sender.name, listener):
+                        changes["gain_db"] = changes.get("gain_db", 0.0) + site_db
+                elif group != "source":
                     changes["gain_db"] = -math.inf  # What it hears of itself is its leak.
                 links[sender.name, listener] = replace(common, **changes) if changes else common
     return links

@@ -18,6 +18,7 @@ from sdrwsn.config.keys import to_table
 from sdrwsn.config.parts import change_parts
 from sdrwsn.config.rules import check_rules
 from sdrwsn.config.schema import Tables
+from sdrwsn.config.site import Site
 from sdrwsn.config.toml_files import quote_quantities, read_toml
 from sdrwsn.plugins.names import ClassName
 
@@ -69,12 +70,14 @@ def build(
     """Check `document` with `overrides` applied. Errors start with `label`, or else `name`."""
     merged = plain(document)
     try:
+        if isinstance(channel := merged.get("channel"), dict) and channel.get("k7"):
+            channel.pop("k7_rssi_dbm", None)  # It came from that file, which may now be unset.
         for key, value in (overrides or {}).items():
             _assign(merged, key, plain(value, key))
         if folder:
             _anchor_inputs(merged, folder)
         _anchor_parts(merged, folder or Path())
-        derived = Derived(Flowgraph(to_table(merged, Tables), name))
+        derived = Derived(Flowgraph(Site(to_table(merged, Tables)).with_measurements(), name))
         check_rules(derived)
     except InputError as error:
         raise InputError(f"{label or name}: {error}") from None
@@ -157,7 +160,8 @@ def _anchor_inputs(document: dict[str, Any], folder: Path) -> None:
         return str(folder.absolute() / value) if isinstance(value, str) and value else value
 
     channel, payload = document.get("channel"), document.get("payload")
-    if isinstance(channel, dict) and "trace" in channel:
-        channel["trace"] = anchored(channel["trace"])
+    for key in ("trace", "k7"):
+        if isinstance(channel, dict) and key in channel:
+            channel[key] = anchored(channel[key])
     if isinstance(payload, dict) and isinstance(payload.get("files"), list):
         payload["files"] = [anchored(file) for file in payload["files"]]

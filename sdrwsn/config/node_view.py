@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import cast
+from typing import Literal, cast
 
 import msgspec
 
@@ -121,8 +121,43 @@ class NodeView:
 
     @cached_property
     def amplitude(self) -> float:
-        """What a source's unit-energy symbols are scaled by, against a full scale of 1."""
+        """What unit-energy symbols are scaled by at a power of 0 dB, against a full scale of 1."""
         return 10 ** (self.tx_level_dbfs / 20) * math.sqrt(self._tables.frame.samples_per_symbol)
+
+    @cached_property
+    def tx_powers_db(self) -> dict[str, float]:
+        """Each transmitter's. Under a budget, the nodes' own keys only weigh their shares."""
+        own = {name: self.radios[name].tx_power_db for name in self.topology.transmitters}
+        if (total_db := self.network.total_power_db) is None:
+            return own
+        excess_db = 10 * math.log10(sum(10 ** (db / 10) for db in own.values())) - total_db
+        return {name: db - excess_db for name, db in own.items()}
+
+    @property
+    def total_power_db(self) -> float | None:
+        """Of all the transmitters together. None if a relay's fixed gain leaves it open."""
+        total = sum(10 ** (db / 10) for db in self.tx_powers_db.values())
+        return None if self.fixed_gain_relays else round(10 * math.log10(total), 9) + 0.0
+
+    def tx_amplitude(self, name: str) -> float:
+        return self.amplitude * 10 ** (self.tx_powers_db[name] / 20)
+
+    @property
+    def sets_power(self) -> bool:
+        return self.network.total_power_db is not None or any(self.tx_powers_db.values())
+
+    def relay_gain(self, name: str) -> float | Literal["auto"] | None:
+        """None unless `name` is a relay with the rule "amplify"."""
+        if not self.topology.transmitters[name].hop:
+            return None
+        part = self.parts.relay(name)
+        amplifies = part.is_builtin and part.given == "amplify"
+        return part.options.get("gain", self.network.relay_gain) if amplifies else None
+
+    @cached_property
+    def fixed_gain_relays(self) -> list[str]:
+        """Their power follows what they hear. Any other node's is its `tx_powers_db`."""
+        return [n for n in self.topology.transmitters if self.relay_gain(n) not in (None, "auto")]
 
     @property
     def phase_wander(self) -> float:

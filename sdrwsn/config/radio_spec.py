@@ -30,6 +30,7 @@ class RadioSpec:
     """Settings, and then the limits of a data sheet."""
 
     device: str = EMULATOR
+    tx_power_db: float = 0.0
     tx_gain_db: float | None = None
     rx_gain_db: float | None = None
     tx_antenna: str | None = None

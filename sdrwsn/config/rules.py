@@ -12,6 +12,7 @@ from sdrwsn.config.latency import common_latencies
 from sdrwsn.config.message_rules import message_problems
 from sdrwsn.config.multipath_rules import multipath_problems
 from sdrwsn.config.parts import BLOCK, BUILTIN_NAMES, BUILTIN_OPTIONS, RELAY
+from sdrwsn.config.power_rules import power_problems
 from sdrwsn.config.schema import MAX_CFO, Network, ReceiverKeys
 from sdrwsn.config.topology import selects
 from sdrwsn.phy.coding import TAIL_BITS
@@ -28,8 +29,8 @@ _LEAST_AMPLITUDE = 1e-12
 
 
 def check_rules(derived: Derived) -> None:
-    every = _sizes, _names, _parts, _devices, _sync_mode, _channel, interference_problems, _receiver
-    for rules in (*every, message_problems):
+    network = _sizes, _names, _parts, _devices, _sync_mode, _site, _channel
+    for rules in (*network, power_problems, interference_problems, _receiver, message_problems):
         for problem in rules(derived.flowgraph, derived):
             raise InputError(problem)
 
@@ -195,6 +196,10 @@ def _sync_mode(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
             f"with {mode}, clocks this poor slip {drift_symbols:.1f} symbols between beacons; the "
             "limit is 1. Lower frame.symbols, frame.guard or radio.ppm"
         )
+
+
+def _site(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
+    return derived.site.problems()
 
 
 def _channel(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:

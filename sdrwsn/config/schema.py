@@ -15,6 +15,10 @@ Decibels = Annotated[float, Meta(ge=-100, le=100)]
 Delays = Annotated[tuple[Annotated[float, Meta(ge=0)], ...], Meta(max_length=_MAX_TAPS)]
 Powers = Annotated[tuple[Decibels, ...], Meta(max_length=_MAX_TAPS)]
 ProfileName = Literal["none", "epa", "eva", "etu"]
+Position = Annotated[
+    tuple[Annotated[float, Meta(ge=-1e7, le=1e7)], ...], Meta(min_length=2, max_length=3)
+]
+Dbm = Annotated[float, Meta(ge=-200, le=30)]
 MAX_CFO = 0.15
 MIN_ADVANCE_SAMPLES, MAX_ADVANCE_SAMPLES = -1000, 2000
 Advance = Annotated[float, Meta(ge=MIN_ADVANCE_SAMPLES, le=MAX_ADVANCE_SAMPLES)]
@@ -35,6 +39,7 @@ class Network(Table, frozen=True):
     separate_destinations: bool = False
     relay: PartName = "amplify"
     relay_options: dict[str, Any] = {}
+    total_power_db: Decibels | None = None
 
 
 class Frame(Table, frozen=True):
@@ -88,6 +93,13 @@ class Channel(Table, frozen=True):
     profile: ProfileName | None = None
     rician_k_db: Decibels | None = None
     overhearing: bool = False
+    path_loss_exponent: Annotated[float, Meta(ge=0, le=10)] | None = None
+    reference_distance_m: Annotated[float, Meta(ge=1e-3, le=1e7)] | None = None
+    shadowing_db: Annotated[float, Meta(ge=0, le=20)] | None = None
+    k7: str | None = None
+    k7_channel: Annotated[int, Meta(ge=0)] | None = None
+    k7_reference_dbm: Dbm | None = None
+    k7_rssi_dbm: dict[str, dict[str, Dbm]] | None = None
     trace: str | None = None
     trace_rate_hz: Annotated[float, Meta(ge=1e-6, le=1e6)] | None = None
     trace_from: str = "source"
@@ -119,6 +131,7 @@ class NodeRadio(Table, frozen=True):
     """One node's radio. A key left unset falls back to `[radio]`, and then to the preset."""
 
     device: str | None = None
+    tx_power_db: Decibels | None = None
     tx_gain_db: Annotated[float, Meta(ge=-100, le=100)] | None = None
     rx_gain_db: Annotated[float, Meta(ge=-100, le=130)] | None = None
     tx_antenna: str | None = None
@@ -154,6 +167,8 @@ class NodeKeys(NodeRadio, frozen=True):
     relay_options: dict[str, Any] | None = None
     rx_blocks: Blocks | None = None
     tx_blocks: Blocks | None = None
+    position_m: Position | None = None
+    k7_id: Annotated[int, Meta(ge=0)] | str | None = None
 
 
 class RadioKeys(NodeRadio, frozen=True):

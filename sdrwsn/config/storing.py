@@ -13,6 +13,7 @@ from sdrwsn.plugins.names import IN_PYTHON, Withheld, label_of, name_of
 def to_stored(flowgraph: Flowgraph) -> dict[str, Any]:
     """Its document as JSON can hold it. What only a program can give is named, and no more."""
     document = flowgraph.to_dict()
+    document["channel"]["k7"] = None  # All that it said is in k7_rssi_dbm.
     change_parts(
         document,
         lambda given: label_of(given) if isinstance(given, str | Withheld) else storable(given),
@@ -22,6 +23,8 @@ def to_stored(flowgraph: Flowgraph) -> dict[str, Any]:
 
 def from_stored(document: Mapping[str, Any], name: str, label: str) -> Flowgraph:
     copy = plain(document)
+    if isinstance(channel := copy.get("channel"), dict):
+        channel.pop("k7", None)  # What came from elsewhere may not have a file opened.
     change_parts(copy, lambda n: Withheld(n) if isinstance(n, str) and ":" in n else n)
     return build(copy, None, name, label, quiet=True)
 

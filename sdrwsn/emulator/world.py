@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdrwsn._draws import draw_uniform
+from sdrwsn._draws import draw_complex_normals, draw_uniform
 from sdrwsn._types import Array
 from sdrwsn.channel.fading import (
     BlockFading,
@@ -31,7 +31,10 @@ _DESTINATION_STAGGER_CYCLES = 0.4
 
 
 class Links(NamedTuple):
-    """The links that one frame crosses, hop by hop, each of shape (..., listeners, senders)."""
+    """The links that one frame crosses, hop by hop, each of shape (..., listeners, senders).
+
+    They include each sender's `tx_power_db`, so that every sender counts as one of unit power.
+    """
 
     to_destination: list[Array]
     to_relays: list[Array]
@@ -81,6 +84,15 @@ class World:
                 links.to_relays.append(self._between(senders, groups[hop + 1], *where))
         return links
 
+    def gain_db(self, sender: str, listener: str) -> float:
+        """A link's mean gain, with its shadowing: one normal draw for both directions."""
+        gain_db = self._derived.links[sender, listener].gain_db
+        if spread_db := self._derived.flowgraph.channel.shadowing_db:
+            ends = "&".join(sorted(map(self.radio_of, (sender, listener))))
+            drawn = draw_complex_normals([self.label("shadowing", ends)], 1).item()
+            gain_db += spread_db * math.sqrt(2) * drawn.real
+        return gain_db
+
     def label(self, purpose: str, name: str) -> str:
         return f"{self._seed}/{purpose}/{name}"
 
@@ -105,6 +117,8 @@ class World:
                 gains[..., column] = fan.gains(times, cycle)
             else:
                 gains[..., column] = fan.frequency_responses(times, cycle, frequencies)
+            if power_db := self._derived.tx_powers_db[name]:
+                gains[..., column] *= 10 ** (power_db / 20)
         for row, name in enumerate(groups[listeners]):
             if cycle in range(*radios[name].off_cycles):
                 gains[..., row, :] = 0
@@ -123,7 +137,7 @@ class World:
         num_fadings = 1 + max(tap.fading for link in taps for tap in link)
         return Fan(
             [common] if common else self._tap_fadings(name, links, num_fadings),
-            np.array([10 ** (link.gain_db / 20) for link in links]),
+            np.array([10 ** (self.gain_db(sender.name, listener) / 20) for listener in listeners]),
             taps,
             # Release 0.1.0 trimmed its delays and echoes, and a seed must give what it gave there.
             trimmed=all(link.profile == FLAT or link.fades_as_one for link in links),

@@ -62,7 +62,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     def _terms(self, derived: Derived) -> dict[str, Any]:
         """All that shapes the air. Devices, gains, paths and parts are each host's own."""
         document = derived.flowgraph.to_dict()
-        del document["channel"]["trace"]
+        del document["channel"]["trace"], document["channel"]["k7"]
         del document["network"]["relay"], document["network"]["relay_options"]
         document["channel"]["links"] = [
             {key: item for key, item in link.items() if key in _FIRST_LINK_KEYS or item is not None}
@@ -82,6 +82,8 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
             "radio.sample_rate_hz": derived.flowgraph.radio.sample_rate_hz,
             "radio.frequency_hz": derived.frequency_hz,
             "radio.tx_level_dbfs": document["radio"]["tx_level_dbfs"],
+            "tx_power_db": derived.tx_powers_db if derived.sets_power else None,
+            "position_m and k7_id": derived.site.places,
             "payload.repair": document["payload"]["repair"],
             "--seed": self.run.seed,
             "--frames": "unlimited" if self.run.frames == MAX_FRAMES else self.run.frames,

@@ -35,6 +35,7 @@ class _Transmitter(Node):
         listening = (*taps, *rx_blocks(view, name))
         super().__init__(name, open_radio(), *listening)
         self._view, self._layout = view, view.layout
+        self._amplitude = view.tx_amplitude(name)
         _, self._hop, self._position = view.topology.transmitters[name]
         self.radio = self._advancing = self._advanced(self.radio)
         self._follower: TimingFollower | None = None
@@ -80,7 +81,7 @@ class _Transmitter(Node):
             )
         if is_reference or 0 < hop < layout.num_hops - 1:
             self.radio = TimingSender(
-                self.radio, layout, self.name, hop, view.amplitude, view.lead_samples
+                self.radio, layout, self.name, hop, self._amplitude, view.lead_samples
             )
 
 
@@ -96,8 +97,8 @@ class RelayNode(_Transmitter):
         pump(
             self.radio,
             self._gate(),
-            Relaying(layout, self._rule, view.amplitude),
-            Forwarder(layout, self._hop, self._position, amplitude=view.amplitude),
+            Relaying(layout, self._rule, view.amplitude, view.tx_powers_db[self.name]),
+            Forwarder(layout, self._hop, self._position, amplitude=self._amplitude),
             self._tx_blocks,
             Limiter(layout),
             self._sink,
@@ -153,7 +154,7 @@ class SourceNode(_Transmitter):
         view, layout = self._view, self._layout
         cycle = math.ceil((soonest - layout.burst_start(0, 0)) / layout.cycle_samples)
         if cycle < view.first_cycle:
-            pilots = view.amplitude * layout.pilot_symbols[0][:, self._position]
+            pilots = self._amplitude * layout.pilot_symbols[0][:, self._position]
             samples = padded_slice(layout.pulse.shape(pilots), 0, layout.burst_samples)
             self.radio.transmit(
                 Chunk(samples[:, None].astype(np.complex64), layout.burst_start(cycle, 0))
@@ -170,7 +171,7 @@ class SourceNode(_Transmitter):
         return Chain(
             Framer(layout),
             Modulator(layout, source),
-            PulseShaper(layout, amplitude=view.amplitude, first_cycle=first_cycle),
+            PulseShaper(layout, amplitude=self._amplitude, first_cycle=first_cycle),
             self._tx_blocks,
             Limiter(layout),
         ).stream(self._packets_from(sequence))

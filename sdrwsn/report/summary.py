@@ -89,6 +89,8 @@ def _links(links: list[LinkResult]) -> Table:
 def _notes(result: Result) -> Iterator[str]:
     if keys := [f"{key} = {value:.4g}" for key, value in result.resolved.items()]:
         yield f"Automatic    {', '.join(keys)}"
+    if result.tx_power_db:
+        yield f"Power        {_powers(result)}"
     losses = [("destination", result.gaps, result.lost_samples)]
     for name, gaps, lost in losses + [(n.name, n.gaps, n.lost_samples) for n in result.nodes]:
         if gaps:
@@ -136,6 +138,18 @@ def _notes(result: Result) -> Iterator[str]:
             yield f"Received     {source.name}{aside} in {source.output}: {_missing(source)}"
         if source.file and (source.file.coded or not source.file.whole):
             yield f"File         {source.name}: {file_verdict(source.file)}"
+
+
+def _powers(result: Result) -> str:
+    """Neighbours of equal power are given together."""
+    parts = []
+    for power, run in groupby(result.tx_power_db.items(), lambda item: _fixed(item[1], 1, "+")):
+        first, *others = (name for name, _ in run)
+        parts.append(
+            f"{first} to {others[-1]} {power} dB each" if others else f"{first} {power} dB"
+        )
+    total = result.total_power_db
+    return ", ".join(parts) + ("" if total is None else f"; {_fixed(total, 1, '+')} dB in all")
 
 
 def file_verdict(file: FileResult) -> str:

@@ -249,6 +249,9 @@ class Reception(Chain):
             links=self.links(recent=False),
             tones=tone_results(self._synchroniser.tones, derived),
             resolved=derived.resolved_keys,
+            tx_power_db=derived.tx_powers_db if derived.sets_power else {},
+            total_power_db=derived.total_power_db,
+            positions_m=derived.site.positions_m,
             lost_in_transit=dict(self.lost_in_transit),
             _history=self.history,
             per_frame=self._finish_per_frame(sources),
@@ -339,7 +342,7 @@ class Reception(Chain):
             for antenna, (power, noise) in zip(topology.antennas, powers, strict=True):
                 link = LinkResult(name, antenna, None, None)
                 if power > _FAINTEST_LINK_SNR * noise:
-                    link.gain_db = 10 * math.log10(power / self._derived.amplitude**2)
+                    link.gain_db = 10 * math.log10(power / self._derived.tx_amplitude(name) ** 2)
                     link.snr_db = 10 * math.log10(power / noise)
                 links.append(link)
         return links

@@ -122,6 +122,10 @@ class Result:
     messages_sent: int | None = None
     messages_delivered: int | None = None
     messages_lost: int | None = None
+    tx_power_db: dict[str, float] = field(default_factory=dict)
+    """By transmitter, if the flowgraph sets any power."""
+    total_power_db: float | None = None
+    positions_m: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -57,7 +57,7 @@ def shared_files(inventory: Inventory) -> dict[str, bytes]:
                 raise InputError(f"{name}: deploy sends files of up to 256 MiB")
             document["payload"]["files"][index] = copy = f"source-{index + 1}{Path(name).suffix}"
             files[copy] = Path(name).read_bytes()
-    document["channel"]["trace"] = None
+    document["channel"]["trace"] = document["channel"]["k7"] = None
     if (trace := load_trace(derived)) is not None:
         np.save(buffer := io.BytesIO(), trace)
         document["channel"]["trace"], files["trace.npy"] = "trace.npy", buffer.getvalue()

@@ -106,9 +106,9 @@ def value_text(value: Any) -> str:
 
 def frames_lost_together(derived: Derived, batch_frames: int) -> int:
     flowgraph, channel = derived.flowgraph, derived.flowgraph.channel
-    # Clocks and offsets are drawn once a batch, and so are the phases with which unfaded paths add.
+    # Drawn once a batch: clocks, offsets, shadowing, and the phases with which unfaded paths add.
     may_never_lock = flowgraph.network.sync != "shared" or derived.max_cfo < derived.needed_cfo
-    if may_never_lock or _unfaded_paths_add(derived):
+    if may_never_lock or channel.shadowing_db or _unfaded_paths_add(derived):
         return batch_frames
     if channel.fading != "clarke":
         return 1

@@ -13,12 +13,14 @@ from sdrwsn.experiments.sweep.grid import Grid
 
 _HONOURED = {
     "network": {"sources", "relays", "destinations", "relay_gain", "relay_delay_cycles"}
-    | {"separate_destinations"},
+    | {"separate_destinations", "total_power_db"},
     "frame": {"symbols", "training", "preamble", "samples_per_symbol", "code", "modulation"},
     "channel": {"snr_db", "fading", "doppler", "source_cfo", "rician_k_db", "links"}
     | {"delays_s", "powers_db", "profile"}  # While they leave the links flat.
+    | {"path_loss_exponent", "reference_distance_m", "shadowing_db"}
+    | {"k7", "k7_channel", "k7_reference_dbm", "k7_rssi_dbm"}
     | {"trace", "trace_rate_hz", "trace_from", "trace_to"},
-    "radio": {"sample_rate_hz", "off_cycles"},
+    "radio": {"sample_rate_hz", "off_cycles", "tx_power_db"},
 }
 # These shape the waveform or matter only to real or free-running radios: set, but not varied.
 _IDLE = {"pilots", "guard", "rolloff", "warmup_cycles", "frequency_hz", "preset", "ppm"}
