@@ -11,10 +11,12 @@ from msgspec import Meta
 from sdrwsn._checks import check_count
 from sdrwsn._digests import sha256_of
 from sdrwsn._errors import InputError
+from sdrwsn.capture.spending import SPENDING_KEY
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import build
 from sdrwsn.config.storing import from_stored
 from sdrwsn.iq.sigmf_fields import EXPECTED_KEY, RUN_KEY
+from sdrwsn.nodes.energy import Spending
 from sdrwsn.nodes.payload import DEFAULT_FRAMES, MAX_FRAMES, FilePayload, open_payloads
 
 if TYPE_CHECKING:
@@ -95,6 +97,7 @@ class Capture:
     run: RunFacts | None = None
     expected: Expected | None = None
     damaged_inputs: tuple[str, ...] = ()
+    spending: Spending | None = None
 
 
 def read_capture(fields: dict[str, Any], folder: Path, label: str) -> Capture:
@@ -136,6 +139,7 @@ def read_capture(fields: dict[str, Any], folder: Path, label: str) -> Capture:
             for name, digest in (field(INPUTS_KEY, dict[str, str] | None) or {}).items()
             if (path := Path(_inside(folder, name, label))).is_file() and sha256_of(path) != digest
         ),
+        field(SPENDING_KEY, Spending | None),
     )
 
 

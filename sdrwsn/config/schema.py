@@ -123,6 +123,7 @@ class ReceiverKeys(Table, frozen=True):
     taps: Annotated[int, Meta(ge=1, le=49)] | Auto = "auto"
     start: Literal["fit", "zero"] = "fit"
     remove_tones: bool = True
+    outage_sinr_db: Decibels = 10.0
     estimator_options: dict[str, Any] = {}
     detector_options: dict[str, Any] = {}
 

@@ -39,8 +39,11 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     ending: Ending | None = None
     """For a run that lasts as long as its messages, and at most `run.frames`."""
 
+    def num_frames(self) -> int:
+        return self.ending.frames() if self.ending else self.run.frames
+
     def end_time(self, derived: Derived) -> int:
-        return derived.duration_samples(self.ending.frames() if self.ending else self.run.frames)
+        return derived.duration_samples(self.num_frames())
 
     def endpoint(self, derived: Derived, hub: str) -> Endpoint:
         layout = derived.flowgraph.layout

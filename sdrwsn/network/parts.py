@@ -107,7 +107,9 @@ def _make_node(
         sink.faults = radio.faults
         return Node(name, radio, *taps, sink)
     if sender.hop:
-        return RelayNode(derived.view, name, opened, *taps)
+        relay = RelayNode(derived.view, name, opened, *taps)
+        relay.meter.num_frames = job.num_frames
+        return relay
     payloads = open_payloads(derived.view, job.run.seed, job.run.frames)
     payload = payloads[sender.position]
     if isinstance(payload, Messages):

@@ -31,6 +31,7 @@ from sdrwsn.monitoring.monitor import Monitor, Watcher
 from sdrwsn.network.messaging import expecting_messages
 from sdrwsn.nodes.payload import Payload, open_payloads
 from sdrwsn.scoring.deliveries import OnMessage, check_on_message
+from sdrwsn.scoring.merit import add_energy_per_bit
 from sdrwsn.scoring.per_frame import per_frame_path
 from sdrwsn.scoring.reception import Progress, Reception
 from sdrwsn.scoring.result import Result, unless_output_was_lost
@@ -123,6 +124,8 @@ def replay(
                 reception.messages.count_sent = lambda: sent
             result = reception.result(num_frames, time.perf_counter() - started)
 
+    if stored.spending and stored.expected and payloads and not failures:
+        add_energy_per_bit(result, stored.spending, derived.flowgraph)
     if check:
         worse = regressions(result, stored.expected, tolerance) if stored.expected else ()
         result.check_failures = [*failures, *worse]

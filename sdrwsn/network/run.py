@@ -14,10 +14,12 @@ from threadpoolctl import threadpool_limits
 from sdrwsn._errors import InputError
 from sdrwsn.capture.format import run_facts
 from sdrwsn.capture.recording import plan_recording, prepare_folder
+from sdrwsn.capture.spending import note_spending
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.trace import load_trace
+from sdrwsn.iq.sigmf_fields import META_SUFFIX
 from sdrwsn.monitoring.metrics_file import check_metrics_path, fresh_metrics
 from sdrwsn.monitoring.monitor import Monitor, Watcher
 from sdrwsn.network.job import DETECTOR, MONITOR, Job, grace_seconds
@@ -32,6 +34,7 @@ from sdrwsn.nodes.payload import open_payloads
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.receiver import warm_up
 from sdrwsn.scoring.deliveries import OnMessage, check_on_message
+from sdrwsn.scoring.merit import add_energy_per_bit, spending_of
 from sdrwsn.scoring.per_frame import per_frame_path
 from sdrwsn.scoring.reception import Progress, Reception
 from sdrwsn.scoring.result import Result, unless_output_was_lost
@@ -185,6 +188,10 @@ def _run_parts(
     result.nodes = [NodeResult(**figures) for figures in answers.values()]
     for node in result.nodes:
         node.late_bursts += late.get(node.name, 0)
+    spending = spending_of(result.nodes, derived.flowgraph, result._totals["frames"])
+    add_energy_per_bit(result, spending, derived.flowgraph)
+    if job.recording and DESTINATION in job.recording.nodes:
+        note_spending(Path(job.recording.folder, DESTINATION + META_SUFFIX), spending)
     return result
 
 

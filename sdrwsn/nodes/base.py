@@ -27,6 +27,10 @@ class NodeResult:
     least_spare_s: float | None = None
     mean_spare_s: float | None = None
     """Unless time is virtual: how much later the host could have sent its bursts."""
+    energy: float = 0.0
+    """Spent on frames, in symbols of a source at 0 dB."""
+    energy_squares: float = 0.0
+    """The sum of each burst's energy squared, from which an interval follows."""
 
 
 class Node:

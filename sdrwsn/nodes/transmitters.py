@@ -11,6 +11,7 @@ from sdrwsn.blocks.relay import Forwarder, LateSlotGate, Limiter, Relaying, Slot
 from sdrwsn.blocks.transmit import Framer, Modulator, PacketSource, PulseShaper
 from sdrwsn.config.node_view import NodeView
 from sdrwsn.nodes.base import Node, NodeResult
+from sdrwsn.nodes.energy import EnergyMeter
 from sdrwsn.nodes.own_parts import relay_rule, rx_blocks, tx_blocks
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.phy.polyphase import padded_slice
@@ -41,11 +42,13 @@ class _Transmitter(Node):
         self._follower: TimingFollower | None = None
         if view.network.sync == "beacon":
             self._keep_time_by_beacon()
-        self._sink = RadioSink(self.radio)
+        self.meter = EnergyMeter(view, self._hop)
+        self._sink = RadioSink(self.radio, self.meter.add)
 
     def result(self) -> NodeResult:
         result = super().result()
         result.bursts = self._sink.num_bursts
+        result.energy, result.energy_squares = self.meter.energy, self.meter.energy_squares
         result.advance_samples = self._advancing.advance_samples
         if self._follower and self._follower.lock_time is not None:
             result.lock_cycle = self._follower.lock_time // self._layout.cycle_samples

@@ -2,9 +2,10 @@
 
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
+from sdrwsn._types import Array
 from sdrwsn.stream.block import Block, Chain, Source
 from sdrwsn.stream.chunk import Chunk
 
@@ -59,14 +60,15 @@ class TappedRadio(Radio):
 
 
 class RadioSink(Block):
-    """Hands burst records to a radio."""
+    """Hands burst records to a radio, and shows `on_burst` the samples and time of each."""
 
-    def __init__(self, radio: Radio) -> None:
-        self._radio = radio
+    def __init__(self, radio: Radio, on_burst: Callable[[Array, int], object]) -> None:
+        self._radio, self._on_burst = radio, on_burst
         self.num_bursts = 0
 
     def process(self, chunk: Chunk) -> Iterable[Chunk]:
         for samples, time in zip(chunk.data["samples"], chunk.data["time"].tolist(), strict=True):
             self._radio.transmit(Chunk(samples[:, None], time))
+            self._on_burst(samples, time)
         self.num_bursts += len(chunk)
         return ()

@@ -13,13 +13,22 @@ from sdrwsn.scoring.result import FileResult, LinkResult, MessageResult, Result,
 
 _RANGES_SHOWN = 8
 _WEAK_LINK_DB = 10.0  # Under a tenth of its group's best, a sender adds little.
+_FIGURES = (
+    ("Frame errors", "fer", ".3g", 1, ""),
+    ("Outage", "outage", ".3g", 1, ""),
+    ("Goodput", "goodput_bps", ".1f", 1e-3, " kbit/s"),
+    ("Energy", "energy_per_bit", ".3g", 1, " symbol energies per delivered bit"),
+    ("NMSE", "nmse", ".2e", 1, ""),
+    ("Update rate", "update_rate", ".4f", 1, ""),
+    ("Operations", "operations_per_symbol", ".1f", 1, " per symbol"),
+)
 
 
 def summary(result: Result) -> RenderableType:
     # Text, not markup: names and paths come from the user.
     speed = result.air_seconds / max(result.wall_seconds, 1e-9)
     lines = [
-        f"Update rate  {_shown(result.update_rate, '.4f')}",
+        *_figures_of_merit(result),
         f"Speed        {result.air_seconds:.2f} s of air in {result.wall_seconds:.2f} s "
         f"({speed:.2f} times real time)",
         f"Payload      sha256 {result.payload_sha256[:16]}",
@@ -29,6 +38,14 @@ def summary(result: Result) -> RenderableType:
     title = Text(printable(f"{result.flowgraph}{seed}"), style="bold")
     notes = (Text(printable(line), overflow="fold") for line in lines)
     return Group(title, _sources(result), _links(result.links), *notes)
+
+
+def _figures_of_merit(result: Result) -> Iterator[str]:
+    for label, name, spec, scale, unit in _FIGURES:
+        value, low, high = (getattr(result, name + end) for end in ("", "_low", "_high"))
+        value, low, high = (_shown(x and x * scale, spec) for x in (value, low, high))
+        interval = f" (95%: {low} to {high})" if "-" not in (low, high) and low != high else ""
+        yield f"{label:<13}{value}{'' if value == '-' else unit}{interval}"
 
 
 def _table(first: str, *others: str) -> Table:

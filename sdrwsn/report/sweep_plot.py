@@ -12,12 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from sdrwsn.experiments.sweep.intervals import CONFIDENCE
 from sdrwsn.experiments.sweep.outputs import replace_file
 from sdrwsn.experiments.sweep.plan import value_text
 from sdrwsn.experiments.sweep.result import PointResult, SweepResult
 from sdrwsn.report.plots import check_plot_path
 from sdrwsn.report.sweep_summary import one_line, title
+from sdrwsn.scoring.intervals import CONFIDENCE
 
 _MEASURES = {
     "ber": "bit error rate",

@@ -3,13 +3,14 @@
 from typing import Any
 
 from sdrwsn._text import printable
-from sdrwsn.experiments.sweep.intervals import CONFIDENCE
 from sdrwsn.experiments.sweep.plan import value_text
 from sdrwsn.experiments.sweep.result import PointResult, SweepResult
+from sdrwsn.scoring.intervals import CONFIDENCE
 
 
 def sweep_summary(result: SweepResult) -> str:
-    headings = ["BER", f"{CONFIDENCE:.0%} interval", "FER", "Updates", "Frames"]
+    headings = ["BER", f"{CONFIDENCE:.0%} interval", "FER", "Outage", "kbit/s", "Energy/bit"]
+    headings += ["NMSE", "Updates", "Operations", "Frames"]
     rows = [[*map(one_line, result.points[0].settings), *headings], *map(_row, result.points)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
@@ -32,14 +33,22 @@ def one_line(value: Any) -> str:
 
 
 def _row(point: PointResult) -> list[str]:
-    def rate(value: float) -> str:
-        return f"{value:.2e}" if value else "0"
+    def shown(value: float | None, spec: str) -> str:
+        return "-" if value is None else format(value, spec)
+
+    def rate(value: float | None) -> str:
+        return "0" if value == 0 else shown(value, ".2e")
 
     return [
         *map(one_line, point.settings.values()),
         rate(point.ber),
         f"{rate(point.ber_low)} to {rate(point.ber_high)}",
         rate(point.fer),
-        "-" if point.update_rate is None else f"{point.update_rate:.4f}",
+        rate(point.outage),
+        shown(point.goodput_bps and point.goodput_bps / 1000, ".1f"),
+        shown(point.energy_per_bit, ".3g"),
+        rate(point.nmse),
+        shown(point.update_rate, ".4f"),
+        shown(point.operations_per_symbol, ".1f"),
         str(point.frames),
     ]

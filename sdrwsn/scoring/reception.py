@@ -32,10 +32,12 @@ from sdrwsn.scoring.deliveries import Deliveries
 from sdrwsn.scoring.file_check import FileCheck, judge_files
 from sdrwsn.scoring.history import History
 from sdrwsn.scoring.ledger import Account
+from sdrwsn.scoring.merit import Columns, coherence_frames, estimate_figures, totals_of
 from sdrwsn.scoring.per_frame import PerFrame
 from sdrwsn.scoring.received_file import ReceivedFile
 from sdrwsn.scoring.result import Interrupted, LinkResult, Result, SourceResult
 from sdrwsn.scoring.source_score import SourceScore
+from sdrwsn.scoring.tally import Tally
 from sdrwsn.scoring.tones import tone_results
 from sdrwsn.stream.block import Block, Chain
 from sdrwsn.stream.chunk import Chunk
@@ -95,6 +97,9 @@ class Reception(Chain):
         self._settled = [0] * layout.num_sources
         self.recent_iq: deque[Chunk] = deque(maxlen=4)
         self.history = History(layout, flowgraph.radio.sample_rate_hz, truth)
+        self._tally = Tally(
+            derived, truth, bits_known=bool(payloads) and not derived.message_inputs
+        )
         self._monitor = LinkMonitor(
             layout,
             builtin_estimator(derived.view),
@@ -230,6 +235,10 @@ class Reception(Chain):
             return None if None in counts else sum(counts)
 
         bits, errors = total("bits"), total("bit_errors")
+        columns = self._columns(sources)
+        figures = estimate_figures(columns, derived.flowgraph, coherence_frames(derived.flowgraph))
+        figures["ber"] = errors / bits if bits and errors is not None else None
+        figures["update_rate"] = self.history.update_rate
         result = Result(
             flowgraph=derived.flowgraph.name,
             seed=self._seed,
@@ -238,8 +247,6 @@ class Reception(Chain):
             frames_ok=sum(source.frames_ok for source in sources),
             bits=bits,
             bit_errors=errors,
-            ber=errors / bits if bits and errors is not None else None,
-            update_rate=self.history.update_rate,
             payload_sha256=self._hash.hexdigest(),
             air_seconds=(counter.received + counter.lost) / derived.flowgraph.radio.sample_rate_hz,
             wall_seconds=wall_seconds,
@@ -256,18 +263,33 @@ class Reception(Chain):
             _history=self.history,
             per_frame=self._finish_per_frame(sources),
             write_failures=self.write_failures(),
+            _totals=totals_of(columns),
+            **figures,
         )
         return self.messages.add_to(result)
 
-    def _finish_per_frame(self, sources: Sequence[SourceResult]) -> Array | None:
-        per_frame, self._per_frame = self._per_frame, None
-        spans = [
-            (score.first_due, score.first_due + (source.frames_sent or 0))
+    def _frames_sent(self, sources: Sequence[SourceResult]) -> tuple[range, list[range]]:
+        """The numbers of the run's frames, and of each source's."""
+        own = [
+            range(score.first_due, score.first_due + (source.frames_sent or 0))
             for score, source in zip(self.scores, sources, strict=True)
         ]
-        starts, stops = zip(*spans, strict=True)
+        return range(min(span.start for span in own), max(span.stop for span in own)), own
+
+    def _columns(self, sources: Sequence[SourceResult]) -> Columns:
+        if self._payloads:
+            return self._tally.columns(*self._frames_sent(sources))
+        # With no word of what was sent, the air time is the stream's.
+        counter = self.counter
+        num_samples = counter.received + counter.lost
+        first = self._tally.frame_at(counter.end - num_samples)
+        count = math.ceil(num_samples / self._derived.layout.cycle_samples)
+        return self._tally.columns(range(first, first + count), None)
+
+    def _finish_per_frame(self, sources: Sequence[SourceResult]) -> Array | None:
+        per_frame, self._per_frame = self._per_frame, None
         with self._keeping_rows():
-            return per_frame.finish(range(min(starts), max(stops))) if per_frame else None
+            return per_frame.finish(self._frames_sent(sources)[0]) if per_frame else None
         return None
 
     @contextmanager
@@ -298,6 +320,7 @@ class Reception(Chain):
 
     def _note_detections(self, chunk: Chunk) -> None:
         self._detections = dict(zip(chunk.data["time"].tolist(), chunk.data, strict=True))
+        self._tally.add_detections(chunk.data)
         for detection in chunk.data:
             self.history.add(detection)
 
@@ -308,7 +331,9 @@ class Reception(Chain):
             had_restarted, check = score.restarted, self.file_checks[source]
             if packet["intact"] and source not in self.messages:
                 check.add(packet)
-            if score.add(packet):
+            delivered = score.add(packet)
+            self._tally.add_packet(packet, score.latest, delivered)
+            if delivered:
                 self._hash.update(payload_of(packet))
                 if source in self.messages:
                     self.messages.add(packet)

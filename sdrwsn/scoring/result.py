@@ -1,6 +1,6 @@
 """What a run or a replay reports. The fields are described in docs/running.md."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -8,6 +8,7 @@ import msgspec
 from sdrwsn._errors import RunError
 from sdrwsn._types import Array
 from sdrwsn.nodes.base import NodeResult
+from sdrwsn.scoring.merit import Merit, field_names
 
 if TYPE_CHECKING:
     from sdrwsn.scoring.history import History
@@ -86,7 +87,7 @@ class ToneResult:
 
 
 @dataclass
-class Result:
+class Result(Merit):
     """The outcome of `run` or `replay`. A figure that cannot be known is None."""
 
     flowgraph: str
@@ -126,10 +127,19 @@ class Result:
     """By transmitter, if the flowgraph sets any power."""
     total_power_db: float | None = None
     positions_m: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    ber_low: float | None = None
+    ber_high: float | None = None
+    fer: float | None = None
+    fer_low: float | None = None
+    fer_high: float | None = None
+    update_rate_low: float | None = None
+    update_rate_high: float | None = None
+    _totals: dict[str, float] = field(default_factory=dict, repr=False, compare=False)
+    """The counts behind the figures of merit, for a sweep."""
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        names = [f.name for f in fields(self) if f.name not in ("_history", "per_frame")]
+        names = [name for name in field_names(self) if name[0] != "_" and name != "per_frame"]
         values = {"version": RESULT_VERSION} | {name: getattr(self, name) for name in names}
         return msgspec.json.decode(msgspec.json.encode(values))
 

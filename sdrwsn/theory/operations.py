@@ -6,6 +6,8 @@ from sdrwsn._checks import check_count, check_number
 from sdrwsn._errors import InputError
 from sdrwsn.theory.updates import MAX_SIZE
 
+COUNTED_ESTIMATORS = ("nlms", "sm-nlms", "rls", "beacon")
+
 
 class OperationCounts(NamedTuple):
     """Mean operations per symbol. An operation on complex numbers counts as one."""

@@ -5,9 +5,9 @@ import pytest
 from scipy import special, stats
 
 from sdrwsn.experiments.sweep.batch import Counts
-from sdrwsn.experiments.sweep.intervals import clustered_rate
 from sdrwsn.experiments.sweep.plan import make_plan
 from sdrwsn.experiments.sweep.schedule import Schedule
+from sdrwsn.scoring.intervals import clustered_rate
 
 BITS, BATCH = 1800, 50
 

@@ -8,6 +8,7 @@ from sdrwsn._draws import draw_bytes
 from sdrwsn.config.flowgraph import Flowgraph
 
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
+_Amount = Annotated[float, msgspec.Meta(ge=0, le=1e100)]
 
 
 class BatchId(NamedTuple):
@@ -15,8 +16,8 @@ class BatchId(NamedTuple):
     number: int
 
 
-class Counts(msgspec.Struct, frozen=True):
-    """Whole numbers, so that totals do not depend on the order of work. `frames` is per source."""
+class Counts(msgspec.Struct, frozen=True, omit_defaults=True):
+    """`frames` is per source. None is for what cannot be known, or an earlier release left out."""
 
     frames: _Count
     frames_sent: _Count
@@ -26,9 +27,16 @@ class Counts(msgspec.Struct, frozen=True):
     bit_errors: _Count
     symbols_offered: _Count
     updates: _Count
+    outages: _Count | None = None
+    operations: _Amount | None = None
+    energy: _Amount | None = None
+    error_energy: _Amount | None = None
+    """Of the channel's estimate, in the frames that were sampled for the NMSE."""
+    channel_energy: _Amount | None = None
 
     def __post_init__(self) -> None:
         frames_fit = self.frames_ok <= self.frames_sent and 0 < self.frames <= self.frames_sent
+        frames_fit &= (self.outages or 0) <= self.frames_sent
         bits_fit = self.bits > 0 and self.bit_errors <= self.bits
         if not (frames_fit and bits_fit and self.updates <= self.symbols_offered):
             raise ValueError("the counts contradict each other")

@@ -1,6 +1,7 @@
 """Counting one batch of frames, at either level."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -16,7 +17,10 @@ from sdrwsn.nodes.payload import Payload, open_payloads
 from sdrwsn.phy.framing import air_bits, air_symbols
 from sdrwsn.phy.packet import Packet, build_field
 from sdrwsn.receiver import Detector
+from sdrwsn.scoring.merit import totals_of
+from sdrwsn.scoring.result import SourceResult
 from sdrwsn.scoring.source_score import SourceScore
+from sdrwsn.scoring.tally import Tally
 from sdrwsn.stream.block import Chain
 from sdrwsn.stream.chunk import Chunk
 
@@ -28,58 +32,51 @@ _THREAD_POOLS = ThreadpoolController()
 
 def count_waveform(flowgraph: Flowgraph, frames: int, seed: int) -> Counts:
     result = run(flowgraph, frames=frames, seed=seed)
-    history = result._history
-    assert history
-    return Counts(
-        frames=frames,
-        frames_sent=result.frames_sent or 0,
-        frames_detected=result.frames_detected,
-        frames_ok=result.frames_ok,
-        bits=result.bits or 0,
-        bit_errors=result.bit_errors or 0,
-        symbols_offered=history.num_frames * flowgraph.layout.data_symbols,
-        updates=history.num_updates,
-    )
+    return _counts(result.sources, result._totals, sum(node.energy for node in result.nodes))
 
 
 def count_symbols(flowgraph: Flowgraph, frames: int, seed: int) -> Counts:
     """As `count_waveform`, with the same packets, channels, `Detector`, `Deframer` and scoring."""
     derived, layout = Derived(flowgraph), flowgraph.layout
-    detector = Chain(Detector(flowgraph, _truth=Truth(derived, seed)))
+    truth, air = Truth(derived, seed), SymbolAir(derived, seed)
+    detector, tally = (
+        Chain(Detector(flowgraph, _truth=truth)),
+        Tally(derived, truth, bits_known=True),
+    )
     deframer, payloads = Deframer(layout), open_payloads(derived, seed, frames)
     first_time = layout.burst_start(derived.first_cycle, 0)
     scores = [
         SourceScore(layout, source, payload, first_time, punctual=True)
         for source, payload in enumerate(payloads)
     ]
-    offered = updates = 0
     with _THREAD_POOLS.limit(limits=1):
-        for detections in detector.stream(_frames_heard(derived, payloads, frames, seed)):
-            offered += len(detections) * layout.data_symbols
-            updates += int(np.count_nonzero(detections.data["updated"]))
+        for detections in detector.stream(_frames_heard(derived, air, payloads, frames)):
+            tally.add_detections(detections.data)
             for packets in deframer.process(detections):
                 for packet in packets.data:
-                    scores[packet["source"]].add(packet)
+                    score = scores[packet["source"]]
+                    delivered = score.add(packet)
+                    tally.add_packet(packet, score.latest, delivered)
     results = [
         score.result(name, derived.symbol_rate_hz, frames)
         for name, score in zip(derived.topology.groups["source"], scores, strict=True)
     ]
-    return Counts(
-        frames=frames,
-        frames_sent=frames * layout.num_sources,
-        frames_detected=sum(result.frames_detected for result in results),
-        frames_ok=sum(result.frames_ok for result in results),
-        bits=sum(result.bits or 0 for result in results),
-        bit_errors=sum(result.bit_errors or 0 for result in results),
-        symbols_offered=offered,
-        updates=updates,
-    )
+    columns = tally.columns(range(frames), [range(frames)] * layout.num_sources)
+    return _counts(results, totals_of(columns), air.energy)
+
+
+def _counts(sources: Sequence[SourceResult], totals: Mapping[str, float], energy: float) -> Counts:
+    names = "frames_sent", "frames_detected", "frames_ok", "bits", "bit_errors"
+    counts: dict[str, Any] = {n: sum(getattr(source, n) for source in sources) for n in names}
+    counts |= {n: int(totals[n]) for n in ("frames", "symbols_offered", "updates", "outages")}
+    counts |= {n: totals.get(n) for n in ("operations", "error_energy", "channel_energy")}
+    return Counts(**counts, energy=energy)
 
 
 def _frames_heard(
-    derived: Derived, payloads: Sequence[Payload], num_frames: int, seed: int
+    derived: Derived, air: SymbolAir, payloads: Sequence[Payload], num_frames: int
 ) -> Iterator[Chunk]:
-    layout, air = derived.flowgraph.layout, SymbolAir(derived, seed)
+    layout = derived.flowgraph.layout
     port = frame_port(layout)
     chunk_frames = max(1, _CHUNK_BYTES // port.dtype.itemsize)
     for first in range(0, num_frames, chunk_frames):

@@ -2,7 +2,6 @@
 
 import csv
 import io
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ def write_tables(result: SweepResult, folder: Path) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
     for index, point in enumerate(result.points):
-        figures = asdict(point)
+        figures = point.to_dict()
         row = figures.pop("settings") | figures
         if index == 0:
             writer.writerow(map(_cell, row))

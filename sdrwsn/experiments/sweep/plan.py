@@ -21,11 +21,9 @@ from sdrwsn.emulator.trace import load_trace
 from sdrwsn.experiments.sweep.grid import Grid, labelled
 from sdrwsn.experiments.sweep.own_code import OwnCode
 from sdrwsn.experiments.sweep.symbol_rules import check_symbol_grid, check_symbol_level
+from sdrwsn.scoring.merit import coherence_frames
 
 LEVELS = ("waveform", "symbol")
-
-# The first zero of J0(2 pi x): Clarke fading is uncorrelated this many Doppler cycles later.
-_COHERENCE_DOPPLER_CYCLES = 0.383
 
 
 @dataclass(frozen=True)
@@ -110,13 +108,7 @@ def frames_lost_together(derived: Derived, batch_frames: int) -> int:
     may_never_lock = flowgraph.network.sync != "shared" or derived.max_cfo < derived.needed_cfo
     if may_never_lock or channel.shadowing_db or _unfaded_paths_add(derived):
         return batch_frames
-    if channel.fading != "clarke":
-        return 1
-    cycle_symbols = flowgraph.layout.cycle_samples / flowgraph.frame.samples_per_symbol
-    doppler_per_frame = channel.doppler * cycle_symbols
-    if doppler_per_frame * batch_frames <= _COHERENCE_DOPPLER_CYCLES:
-        return batch_frames
-    return math.ceil(_COHERENCE_DOPPLER_CYCLES / doppler_per_frame)
+    return int(min(coherence_frames(flowgraph), batch_frames))
 
 
 def _unfaded_paths_add(derived: Derived) -> bool:

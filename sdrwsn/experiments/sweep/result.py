@@ -4,17 +4,20 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+from msgspec.structs import astuple
+
 from sdrwsn.experiments.sweep.batch import Counts
-from sdrwsn.experiments.sweep.intervals import CONFIDENCE, Estimate, clustered_rate
 from sdrwsn.experiments.sweep.plan import Point
+from sdrwsn.scoring.intervals import CONFIDENCE
+from sdrwsn.scoring.merit import Merit, estimate_figures, field_names
 
 RESULT_VERSION = 1
-# Scoring counts half the bits of a missed frame as wrong, as guessing would leave them.
-_LOST_FRAME_BER = 0.5
+_TOTALS = ("frames", "frames_sent", "frames_detected", "frames_ok", "bits", "bit_errors")
 
 
 @dataclass
-class PointResult:
+class PointResult(Merit):
     """One point of the grid. `frames` is per source; the other counts are summed over sources."""
 
     settings: dict[str, Any]
@@ -36,6 +39,10 @@ class PointResult:
     precise: bool
     """Whether the BER's interval is as narrow as was asked."""
 
+    def to_dict(self) -> dict[str, Any]:
+        values = asdict(self)
+        return {name: values[name] for name in field_names(self)}
+
 
 @dataclass
 class SweepResult:
@@ -50,35 +57,17 @@ class SweepResult:
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        return {"version": RESULT_VERSION, "confidence": CONFIDENCE} | asdict(self)
+        points = {"points": [point.to_dict() for point in self.points]}
+        return {"version": RESULT_VERSION, "confidence": CONFIDENCE} | asdict(self) | points
 
 
 def summarise(point: Point, batches: Sequence[Counts], precision: float) -> PointResult:
-    def column(name: str) -> list[int]:
-        return [getattr(batch, name) for batch in batches]
-
-    frames = sum(column("frames"))
-
-    def estimate(events: list[int], trials: list[int], worst_rate: float = 1.0) -> Estimate:
-        cluster_trials = point.frames_lost_together * sum(trials) / frames
-        return clustered_rate(events, trials, cluster_trials, worst_rate)
-
-    ber = estimate(column("bit_errors"), column("bits"), _LOST_FRAME_BER)
-    fer = estimate([b.frames_sent - b.frames_ok for b in batches], column("frames_sent"))
-    offered = column("symbols_offered")
-    updates = estimate(column("updates"), offered) if any(offered) else None
-    return PointResult(
-        point.settings,
-        *ber,
-        *fer,
-        update_rate=updates.rate if updates else None,
-        update_rate_low=updates.low if updates else None,
-        update_rate_high=updates.high if updates else None,
-        frames=frames,
-        frames_sent=sum(column("frames_sent")),
-        frames_detected=sum(column("frames_detected")),
-        frames_ok=sum(column("frames_ok")),
-        bits=sum(column("bits")),
-        bit_errors=sum(column("bit_errors")),
-        precise=(ber.high - ber.low) / 2 < precision * ber.rate,
-    )
+    """A figure is given only if every batch counted it."""
+    counted = zip(Counts.__struct_fields__, zip(*map(astuple, batches), strict=True), strict=True)
+    columns = {name: np.array(column, float) for name, column in counted if None not in column}
+    columns["bits_delivered"] = 8 * point.flowgraph.layout.payload_bytes * columns["frames_ok"]
+    figures: dict[str, Any] = dict.fromkeys(("update_rate", "update_rate_low", "update_rate_high"))
+    figures |= estimate_figures(columns, point.flowgraph, point.frames_lost_together)
+    totals = {name: sum(getattr(batch, name) for batch in batches) for name in _TOTALS}
+    precise = (figures["ber_high"] - figures["ber_low"]) / 2 < precision * figures["ber"]
+    return PointResult(point.settings, **figures, **totals, precise=precise)

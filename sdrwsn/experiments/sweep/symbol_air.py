@@ -34,19 +34,33 @@ class SymbolAir:
         self._knot_times = self._first_sample + np.linspace(0, num_symbols * step, pieces + 1)
         piece, fraction = np.divmod(np.arange(num_symbols) * pieces / num_symbols, 1)
         self._piece, self._fraction = piece.astype(int), fraction.astype(np.float32)
+        self.energy = 0.0
+        """What the nodes of that run would have spent on the frames carried so far."""
 
     def carry(self, symbols: Array, start: int) -> Array:
         """(sources, symbols) sent in the burst at sample `start`, to (branches, symbols)."""
         links = self._world.links(start, self._knot_times)
         sent = [symbols * self._carriers(start, symbols.shape[1])]
+        self._spend("source", sent[0], 0.0)
         for group, gains in zip(self._derived.topology.hop_names[1:], links.to_relays, strict=True):
             heard = self._heard(group, gains, sent[-1])
-            sent.append(heard * self._relay_gains(heard))
+            relay_gains = self._relay_gains(heard)
+            sent.append(heard * relay_gains)
+            self._spend(group, sent[-1], relay_gains)
         branches = [
             self._heard(DESTINATION, gains, sending)
             for gains, sending in zip(links.to_destination, sent, strict=True)
         ]
         return np.concatenate(branches) * np.float32(self._derived.amplitude)
+
+    def _spend(self, group: str, sending: Array, relay_gains: Array | float) -> None:
+        """Each node also sends pilots, and a relay forwards the noise beside the signal's band."""
+        layout, derived = self._layout, self._derived
+        beside = (layout.pulse.samples_per_symbol - 1) * derived.noise_variance * sending.shape[1]
+        own = np.vecdot(sending, sending).real
+        energies = np.where(own, own + layout.pilots + beside * np.ravel(relay_gains) ** 2, 0)
+        for name, energy in zip(derived.topology.groups[group], energies.tolist(), strict=True):
+            self.energy += energy * 10 ** (derived.tx_powers_db[name] / 10)
 
     def _carriers(self, start: int, num_symbols: int) -> Array:
         step, first = self._layout.pulse.samples_per_symbol, start + self._first_sample

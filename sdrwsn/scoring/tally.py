@@ -1,0 +1,177 @@
+"""The counts behind the figures of merit, kept apart for each stretch of a run.
+
+An interval comes from the scatter between stretches, which allows for errors that come together.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from sdrwsn._types import Array
+from sdrwsn.blocks.records import Record
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.detection.spec import TruthSource
+from sdrwsn.scoring.merit import LOST_FRAME_BER, Columns, coherence_frames
+from sdrwsn.scoring.source_score import Scored
+from sdrwsn.theory.operations import COUNTED_ESTIMATORS, operation_counts
+
+# A run has from half this many stretches up to this many: enough to measure their scatter.
+_MOST_STRETCHES = 40
+# Clarke fading forgets slowly, so a stretch lasts at least this many coherence times.
+_LEAST_COHERENCES = 4
+# Working out the true channel can cost as much as receiving the frame, so the NMSE takes a sample.
+# The first stride is odd, so as not to keep step with a short trace.
+_FIRST_NMSE_STRIDE, _MOST_NMSE_FRAMES = 7, 96
+# A smaller error is the rounding of the records' single precision.
+_LEAST_NMSE = 1e-12
+# These fit the training, as every estimator does, and then do nothing.
+_FROZEN_ESTIMATORS = ("ls", "mmse")
+
+_Sums = defaultdict[str, float]
+
+
+class _Stretches:
+    """Sums over stretches of frame numbers, which double in length so that memory is bounded."""
+
+    def __init__(self, length: int) -> None:
+        self.length = length
+        self.sums: defaultdict[int, _Sums] = defaultdict(lambda: defaultdict(float))
+
+    def at(self, frame: int) -> _Sums:
+        if len(self.sums) > _MOST_STRETCHES:
+            self.double()
+        return self.sums[frame // self.length]
+
+    def double(self) -> None:
+        shorter = dict(self.sums)
+        self.sums.clear()
+        self.length *= 2
+        for index, sums in shorter.items():
+            for name, amount in sums.items():
+                self.sums[index // 2][name] += amount
+
+    def edges(self, frames: range) -> Array:
+        """Of the stretches that hold `frames`."""
+        while len(frames) > _MOST_STRETCHES * self.length:
+            self.double()
+        first, last = frames.start // self.length, (frames.stop - 1) // self.length
+        return np.clip(np.arange(first, last + 2) * self.length, frames.start, frames.stop)
+
+    def column(self, name: str, edges: Array) -> Array:
+        """A frame that was placed outside the `edges` counts in the nearest stretch."""
+        column, first = np.zeros(len(edges) - 1), int(edges[0]) // self.length
+        for index, sums in self.sums.items():
+            column[min(max(index - first, 0), len(column) - 1)] += sums[name]
+        return column
+
+
+class Tally:
+    """`bits_known` says that each source's bits are scored, and so each damaged frame numbered."""
+
+    def __init__(self, derived: Derived, truth: TruthSource | None, *, bits_known: bool) -> None:
+        flowgraph, estimator = derived.flowgraph, derived.parts.estimator
+        self._layout, self._truth, self._bits_known = flowgraph.layout, truth, bits_known
+        self._first_time = self._layout.burst_start(derived.first_cycle, 0)
+        self._least_sinr_db = flowgraph.receiver.outage_sinr_db
+        self._passes = flowgraph.receiver.passes
+        self._estimator = estimator.given if estimator.is_builtin else None
+        coherence = coherence_frames(flowgraph)
+        length = 1 if coherence == 1 else int(min(_LEAST_COHERENCES * coherence, 2**40))
+        self._packets, self._detections = _Stretches(length), _Stretches(length)
+        self._num_detections, self._stride = 0, _FIRST_NMSE_STRIDE
+        self._sampled: list[tuple[float, Array, Array, Array]] = []
+
+    def frame_at(self, time: float) -> int:
+        return round((time - self._first_time) / self._layout.cycle_samples)
+
+    def add_detections(self, detections: Array) -> None:
+        updates = detections["updated"].sum(axis=1).tolist()
+        for index, operations in enumerate(self._operations(detections, updates)):
+            sums = self._detections.at(self._num_detections)
+            sums["symbols_offered"] += self._layout.data_symbols
+            sums["updates"] += updates[index]
+            sums["operations"] += operations
+            if self._truth and self._num_detections % self._stride == 0:
+                self._sample(detections[index])
+            self._num_detections += 1
+
+    def add_packet(self, packet: Record, scored: Scored | None, delivered: bool) -> None:
+        if not (scored or delivered):
+            return
+        if self._bits_known:
+            sums = self._packets.at(scored.frame if scored else int(packet["sequence"]))
+        else:
+            sums = self._packets.at(self.frame_at(float(packet["time"])))
+        if scored:
+            sums["frames_detected"] += 1
+            sums["frames_clear"] += scored.sinr_db >= self._least_sinr_db
+            sums["bit_errors"] += scored.bit_errors
+        if delivered:
+            sums["frames_ok"] += 1
+            sums["bits_delivered"] += 8 * int(packet["length"])
+
+    def columns(self, frames: range, sent: Sequence[range] | None) -> Columns:
+        """For a run of so many `frames`, of which each source `sent` those given, if known."""
+        if not frames:
+            return {"frames": np.zeros(0)}
+        edges = self._packets.edges(frames)
+
+        def column(name: str) -> Array:
+            return self._packets.column(name, edges)
+
+        columns = {"frames": np.diff(edges), "bits_delivered": column("bits_delivered")}
+        if sent is not None:
+            num_sent = np.sum([np.diff(np.clip(edges, own.start, own.stop)) for own in sent], 0)
+            columns["frames_sent"], columns["frames_ok"] = num_sent, column("frames_ok")
+            columns["outages"] = num_sent - column("frames_clear")
+        if sent is not None and self._bits_known:
+            missed_bits = (num_sent - column("frames_detected")) * self._layout.field_bits
+            columns["bits"] = num_sent * self._layout.field_bits
+            columns["bit_errors"] = column("bit_errors") + LOST_FRAME_BER * missed_bits
+        return columns | self._estimator_columns()
+
+    def _estimator_columns(self) -> dict[str, Array]:
+        edges = self._detections.edges(range(max(self._num_detections, 1)))
+        names = ["symbols_offered", "updates"]
+        if self._estimator in (*COUNTED_ESTIMATORS, *_FROZEN_ESTIMATORS):
+            names.append("operations")
+        columns = {name: self._detections.column(name, edges) for name in names}
+        if self._truth:
+            errors, energies = np.zeros((2, len(edges) - 1))
+            for index, (time, timing, taps, heard) in enumerate(self._sampled):
+                true = self._truth.final_taps(time, timing)[..., heard]
+                error, energy = (np.vdot(x, x).real for x in (taps[..., heard] - true, true))
+                stretch = index * self._stride // self._detections.length
+                errors[stretch] += error if error > _LEAST_NMSE * energy else 0
+                energies[stretch] += energy
+            columns |= {"error_energy": errors, "channel_energy": energies}
+        return columns
+
+    def _sample(self, detection: Record) -> None:
+        timing, taps, heard = (detection[name].copy() for name in ("timing", "taps", "heard"))
+        self._sampled.append((float(detection["time"]), timing, taps, heard))
+        if len(self._sampled) > _MOST_NMSE_FRAMES:
+            self._sampled, self._stride = self._sampled[::2], 2 * self._stride
+
+    def _operations(self, detections: Array, updates: list[int]) -> list[float]:
+        """Of each frame, for the branches, sources and taps that its estimator had."""
+        if self._estimator not in COUNTED_ESTIMATORS:
+            return [0.0] * len(updates)
+        used = detections["taps"] != 0
+        branches, lags = (np.sum(used.any(axis=(axis, 3)), 1).tolist() for axis in (1, 2))
+        sources, totals = detections["heard"].sum(axis=1).tolist(), []
+        for rows, taps, heard, count in zip(branches, lags, sources, updates, strict=True):
+            # With several taps, the filter that whitens the noise adds one more.
+            inputs = heard * (taps + 1 if taps > 1 else 1)
+            each, per_update = _cost(self._estimator, max(rows, 1), inputs)
+            totals.append(self._passes * (each * self._layout.data_symbols + per_update * count))
+        return totals
+
+
+@cache
+def _cost(estimator: str, num_outputs: int, num_inputs: int) -> tuple[float, float]:
+    """The operations that every symbol takes, and those that an update adds."""
+    idle, busy = (sum(operation_counts(estimator, num_outputs, num_inputs, p)) for p in (0, 1))
+    return idle, busy - idle
