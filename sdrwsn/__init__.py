@@ -36,7 +36,7 @@ _MODULES = {
     "messages.message": ("Message",),
     "network.replay": ("replay",),
     "network.run": ("run",),
-    "receiver": ("Detector", "Receiver"),
+    "receiver": ("DecodeAndForward", "Detector", "Receiver"),
     "phy.constellation": ("QPSK", "Constellation"),
     "phy.pulse": ("Pulse",),
     "phy.qpsk": ("qpsk_demodulate", "qpsk_modulate"),
@@ -119,7 +119,11 @@ if TYPE_CHECKING:
     from sdrwsn.phy.pulse import Pulse as Pulse
     from sdrwsn.phy.qpsk import qpsk_demodulate as qpsk_demodulate, qpsk_modulate as qpsk_modulate
     from sdrwsn.phy.relaying import AmplifyAndForward as AmplifyAndForward, Relay as Relay
-    from sdrwsn.receiver import Detector as Detector, Receiver as Receiver
+    from sdrwsn.receiver import (
+        DecodeAndForward as DecodeAndForward,
+        Detector as Detector,
+        Receiver as Receiver,
+    )
     from sdrwsn.report.plots import plot as plot
     from sdrwsn.report.sweep_plot import plot_sweep as plot_sweep
     from sdrwsn.scoring.result import Result as Result

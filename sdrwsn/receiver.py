@@ -12,6 +12,7 @@ from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.detection.spec import TruthSource
 from sdrwsn.estimation.adaptive import Beacon
+from sdrwsn.nodes.decoding import Decoder
 from sdrwsn.nodes.destination import frame_receiver
 from sdrwsn.stream.block import Chain
 
@@ -47,6 +48,21 @@ class Receiver(Chain):
             Detector(flowgraph, _truth=_truth),
             Deframer(flowgraph),
         )
+
+
+class DecodeAndForward(Decoder):
+    """The `Relay` of `network.relay = "decode"`: a clean copy if the CRC holds, or else None.
+
+    >>> noise = np.random.default_rng(1).standard_normal(load_flowgraph({}).layout.burst_samples)
+    >>> DecodeAndForward("direct").forward(noise) is None
+    True
+    """
+
+    def __init__(self, flowgraph: FlowgraphLike) -> None:
+        view = Derived(load_flowgraph(flowgraph)).view
+        if (count := view.network.sources) > 1:
+            raise InputError(f"a relay has one antenna, and cannot separate {count} sources")
+        super().__init__(view)
 
 
 def warm_up(wanted: FlowgraphLike | None = None) -> None:

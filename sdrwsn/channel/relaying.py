@@ -10,6 +10,8 @@ gains. The noises v_k and w_k are white, with variance N. With all r_k stacked, 
 
     r = H s + B v + w,   where B v + w has covariance N (B B^H + I).
 
+A relay that decodes sends c s in place of its row of x_k, with |c| = 1, or c = 0 if it is silent.
+
 Leading axes are the parts of one burst, in time or frequency, over which the links may differ.
 
 >>> sent = transmissions(1, [np.array([[3.0]])], gain=0.5)
@@ -18,7 +20,7 @@ Leading axes are the parts of one burst, in time or frequency, over which the li
 ([[2.0], [3.0]], [[0.1, 0.0], [0.0, 0.2]])
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -51,12 +53,17 @@ def transmissions(
     noise_variance: float = 0.0,
     samples_per_symbol: int = 1,
     spectrum: Array | float = 1.0,
+    copies: Mapping[tuple[int, int], Array] | None = None,
+    one_burst: bool = True,
 ) -> list[Mixture]:
     """x_0, x_1, ..., given F_1, F_2, .... `gain` may be each group's, as `relay_gains` gives them.
 
-    Only the "auto" gain needs the last three arguments. Where the parts are frequencies, they must
+    `copies` has c for each relay that decodes, by its hop and position.
+
+    Only the "auto" gain needs the other arguments. Where the parts are frequencies, they must
     cover the sampled band evenly. The noise is white there, and the sources' power is spread as
-    `spectrum`, which has a mean of 1 and broadcasts against H.
+    `spectrum`, which has a mean of 1 and broadcasts against H. Unless they are of `one_burst`,
+    each part has gains of its own.
     """
     num_relays, first_relay = sum(links.shape[-2] for links in to_relays), 0
     sent = [Mixture(np.eye(num_sources), np.zeros((num_sources, num_relays)))]
@@ -67,13 +74,19 @@ def transmissions(
         first_relay += group_size
         gains: Array | float
         if gain == "auto":
-            noise_power = noise_variance * _mean_power(noise)
+            noise_power = noise_variance * _mean_power(noise, 1.0, one_burst)
             gains = automatic_gain(
-                _mean_power(signal, spectrum) + noise_power, noise_power, samples_per_symbol
+                _mean_power(signal, spectrum, one_burst) + noise_power,
+                noise_power,
+                samples_per_symbol,
             )
         else:
             gains = gain[group] if isinstance(gain, list) else gain
-        sent.append(Mixture(gains * signal, gains * noise))
+        signal, noise = gains * signal, gains * noise
+        for (hop, position), copy in (copies or {}).items():
+            if hop == group + 1:
+                signal[..., position, 0], noise[..., position, :] = copy, 0
+        sent.append(Mixture(signal, noise))
     return sent
 
 
@@ -101,7 +114,7 @@ def automatic_gain(power: Array, noise_power: Array | float, samples_per_symbol:
     return 1 / np.sqrt(power + (samples_per_symbol - 1) * noise_power)
 
 
-def _mean_power(weights: Array, spectrum: Array | float = 1.0) -> Array:
+def _mean_power(weights: Array, spectrum: Array | float, one_burst: bool) -> Array:
     """(signals, 1). A relay keeps one gain for a whole burst, so the parts are averaged."""
     powers = np.sum(spectrum * abs(weights) ** 2, axis=-1)
-    return powers.reshape(-1, powers.shape[-1]).mean(axis=0)[:, None]
+    return (powers.reshape(-1, powers.shape[-1]).mean(axis=0) if one_burst else powers)[..., None]

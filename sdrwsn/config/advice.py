@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from sdrwsn._errors import InputWarning
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.links import link_tables, profile_in, profile_key
-from sdrwsn.config.parts import BUILTIN_OPTIONS
+from sdrwsn.config.parts import BUILTIN_NAMES, BUILTIN_OPTIONS, RELAY
 from sdrwsn.config.schema import ReceiverKeys
 from sdrwsn.config.topology import DESTINATION, selects
 from sdrwsn.radio.profiles import EMULATOR
@@ -46,10 +46,11 @@ def _options(derived: Derived) -> Iterator[str]:
     """Not an error, so that a part can be swapped for a built-in one by setting one key."""
     for part in derived.parts.every:
         if part.is_builtin:
-            for option in part.options.keys() - set(BUILTIN_OPTIONS[part.role]):
+            taken = () if part.given == "decode" else BUILTIN_OPTIONS[part.role]
+            for option in part.options.keys() - set(taken):
                 yield f'{part.key}_options.{option} is ignored by "{part.given}"'
     network = derived.flowgraph.network
-    if not network.relays and network.relay != "amplify":
+    if not network.relays and network.relay not in BUILTIN_NAMES[RELAY]:
         yield "network.relay is ignored, since network.relays is empty"
 
 

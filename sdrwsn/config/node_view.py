@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Literal, cast
 
-import msgspec
+from msgspec.structs import replace
 
 from sdrwsn.config.parts import BUILTIN_OPTIONS, ESTIMATOR, Parts
 from sdrwsn.config.radio_spec import RadioSpec, resolve_radios
@@ -75,7 +75,7 @@ class NodeView:
         keys = self.receiver
         names = BUILTIN_OPTIONS[ESTIMATOR] if self.parts.estimator.is_builtin else ()
         options = {name: value for name, value in keys.estimator_options.items() if name in names}
-        return msgspec.structs.replace(keys, **options)
+        return replace(keys, **options)
 
     @cached_property
     def radios(self) -> Mapping[str, RadioSpec]:
@@ -153,6 +153,39 @@ class NodeView:
         part = self.parts.relay(name)
         amplifies = part.is_builtin and part.given == "amplify"
         return part.options.get("gain", self.network.relay_gain) if amplifies else None
+
+    @cached_property
+    def decoding_relays(self) -> list[str]:
+        relays = [name for name, hop, _ in self.topology.transmitters.values() if hop]
+        parts = zip(relays, map(self.parts.relay, relays), strict=True)
+        return [name for name, part in parts if part.is_builtin and part.given == "decode"]
+
+    @property
+    def at_decoding_relay(self) -> "NodeView":
+        """A direct link to one antenna, with the same frames, and a receiver that a relay can run.
+
+        A relay has neither the truth nor the destination's own classes, and a bound that is a
+        number was chosen for more branches. Those keys go back to their defaults.
+        """
+        tables, layout, keys, usual = self._tables, self.layout, self.estimator_keys, ReceiverKeys()
+        is_usable = self.parts.estimator.is_builtin and keys.estimator != "perfect"
+        receiver = replace(
+            keys,
+            estimator=keys.estimator if is_usable else usual.estimator,
+            detector=usual.detector,
+            bound=keys.bound if isinstance(keys.bound, str) else usual.bound,
+            estimator_options={},
+            detector_options={},
+        )
+        return NodeView(
+            replace(
+                tables,
+                network=replace(self.network, relays=(), destinations=1),
+                frame=replace(tables.frame, pilots=layout.pilots, guard=layout.guard),
+                receiver=receiver,
+                nodes={},
+            )
+        )
 
     @cached_property
     def fixed_gain_relays(self) -> list[str]:

@@ -19,7 +19,7 @@ BLOCK = Role(("process",), offered=_NODE_FACTS)
 BUILTIN_NAMES = {
     ESTIMATOR: ("beacon", "sm-nlms", "sm-kalman", "nlms", "rls", "ls", "mmse", "perfect"),
     DETECTOR: ("mmse", "zf", "ml"),
-    RELAY: ("amplify",),
+    RELAY: ("amplify", "decode"),
     BLOCK: (),
 }
 BUILTIN_OPTIONS = {
@@ -83,7 +83,10 @@ class Parts:
     @property
     def alters_air(self) -> bool:
         """Whether anything but the links and `network.relay_gain` shapes what is received."""
-        return any(not part.is_builtin or "gain" in part.options for part in self.on_air)
+        return any(
+            not part.is_builtin or (part.given == "amplify" and "gain" in part.options)
+            for part in self.on_air
+        )
 
     @cached_property
     def _uses(self) -> Counter[object]:

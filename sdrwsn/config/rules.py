@@ -26,6 +26,8 @@ _MAX_SAMPLES_IN_FLIGHT = 50_000_000
 # Joint detection tries every combination of all the sources' bits, for every symbol.
 _MAX_ML_BITS = 8
 _LEAST_AMPLITUDE = 1e-12
+# The truth tries every set of them that may have been silent.
+MAX_DECODERS_WITH_TRUTH = 10
 
 
 def check_rules(derived: Derived) -> None:
@@ -124,6 +126,13 @@ def _parts(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
             for option in part.options.keys() & set(BUILTIN_OPTIONS[part.role]):
                 kind = get_type_hints(table, include_extras=True)[twin + option]
                 check_value(part.options[option], kind, f"{part.key}_options.{option}")
+    if derived.decoding_relays and (count := flowgraph.network.sources) > 1:
+        name = derived.decoding_relays[0]
+        yield (
+            f'{derived.parts.relay(name).key} = "decode" cannot work: {name} has one antenna, '
+            f"and cannot separate {count} sources that send at once; set network.sources = 1, or "
+            'let the relays "amplify"'
+        )
 
 
 def _devices(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
@@ -243,7 +252,8 @@ def _receiver(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
             'receiver.estimator = "perfect" needs a channel that the links alone describe: the '
             'emulator, and network.sync = "shared" with no phase noise, tuning offset, '
             "uncorrected latency, interference at relays of automatic gain, or relays and blocks "
-            "of your own"
+            f"of your own. Decoding relays may be at most {MAX_DECODERS_WITH_TRUTH}, on links with "
+            "no delays or echoes"
         )
 
 
@@ -252,4 +262,16 @@ def has_exact_truth(derived: Derived) -> bool:
     centred = not any(spec.tuning_offset_hz for spec in derived.radios.values())
     altered = derived.parts.alters_air or alters_relay_gains(derived.flowgraph)
     aligned = common_latencies(derived) is not None
-    return shared and centred and aligned and not derived.phase_wander and not altered
+    steady = shared and centred and aligned and not derived.phase_wander
+    return steady and not altered and _decoders_have_truth(derived)
+
+
+def _decoders_have_truth(derived: Derived) -> bool:
+    """A decoding relay times its copy by the strongest path, which noise may choose."""
+    if not (decoders := derived.decoding_relays):
+        return True
+    drawn = derived.flowgraph.channel.max_delay_samples
+    return len(decoders) <= MAX_DECODERS_WITH_TRUTH and not any(
+        any(link.profile.delays_s) or (drawn if link.delay_samples is None else link.delay_samples)
+        for link in derived.links.values()
+    )

@@ -1,5 +1,7 @@
 """The paper's H_d, measured on the air from the pilots that each transmitter inserts itself."""
 
+from functools import cache
+
 import numpy as np
 
 from sdrwsn._types import Array
@@ -9,6 +11,7 @@ from sdrwsn.detection.noise_watch import NoiseWatch, Verdict
 from sdrwsn.estimation.fit import least_squares
 from sdrwsn.phy.pulse import Pulse
 from sdrwsn.sync.correlator import offset_bank, offset_grid, peak_position
+from sdrwsn.theory.updates import whitened_bound
 
 # One burst's pilots are too short to give an offset, so spectra are averaged over about ten.
 _SPECTRUM_MEMORY = 0.9
@@ -16,12 +19,20 @@ _SPECTRUM_MEMORY = 0.9
 _RECENT_MEMORY = 0.75
 # A source whose mean power has fallen by 13 dB for good has stopped, not faded.
 _STOPPED_SHARE = 0.05
+# How often a silent transmitter passes for one that sent.
+_FALSE_SENDER = 1e-5
+
+
+@cache
+def _least_strength(num_antennas: int, freedom: int) -> float:
+    return whitened_bound(_FALSE_SENDER, num_antennas, max(freedom, num_antennas)) ** 2
 
 
 class LinkEstimator:
     """One block of H_d: from one hop's transmitters to one radio's antennas.
 
-    `pilots` has shape (symbols, transmitters).
+    `pilots` has shape (symbols, transmitters). Those marked in `may_rest` skip some bursts, which
+    say nothing of their links.
     """
 
     def __init__(
@@ -31,7 +42,9 @@ class LinkEstimator:
         pulse: Pulse,
         make_estimator: EstimatorMaker,
         max_cfo: float,
+        may_rest: Array | bool = False,
     ) -> None:
+        self._may_rest = np.broadcast_to(may_rest, pilots.shape[1])
         self._pilots, self._slopes = pilots.astype(complex), pulse.slope(pilots)
         self._make_estimator = make_estimator
         length = len(pilots)
@@ -45,6 +58,7 @@ class LinkEstimator:
         self._spectra = np.zeros((num_transmitters, len(self._grid)))
         self._offsets = np.zeros(num_transmitters)
         self.num_bursts = 0
+        self._bursts_sent = np.zeros(num_transmitters, int)
         # The last column of each is the noise.
         self._total = np.zeros((num_antennas, num_transmitters + 1))
         self._recent = self._total.copy()
@@ -67,7 +81,18 @@ class LinkEstimator:
             after = (self._total[:, :-1] - early) / np.maximum(self.num_bursts - count, 1)
             stopped = (count > 0) & (after.sum(axis=0) < _STOPPED_SHARE * before.sum(axis=0))
             means[:, :-1] = np.where(stopped, before, means[:, :-1])
-        return self._echoes.added_to(means)
+        means = self._echoes.added_to(means)
+        means[:, :-1] *= max(self.num_bursts, 1) / np.maximum(self._bursts_sent, 1)
+        return means
+
+    def who_sent(self, received: Array) -> Array:
+        """Which transmitters' pilots stand out from the noise, in one burst."""
+        basis, count = np.hstack(self._turned()), self._pilots.shape[1]
+        fit, gram_inverse = least_squares(basis, received.astype(complex))
+        freedom = len(basis) - basis.shape[1]
+        noise = np.sum(np.abs(received - basis @ fit.T) ** 2, axis=0) / freedom + 1e-300
+        snrs = (1 / noise) @ np.abs(fit[:, :count]) ** 2 / gram_inverse.diagonal().real[:count]
+        return snrs > _least_strength(len(noise), freedom)
 
     def measure(self, received: Array, cfo: float, quiet: Array) -> None:
         """Take one burst's pilots, (symbols, antennas), and some `quiet` symbols of its guard.
@@ -103,7 +128,11 @@ class LinkEstimator:
         h = estimator.channel
         added_by_noise = gram_inverse.diagonal().real[:count]
         powers = np.column_stack([noise[:, None] * (np.abs(h) ** 2 - added_by_noise), noise])
-        self._total = self._total + powers
+        sending = ~self._may_rest
+        if self._may_rest.any():
+            sending |= self.who_sent(received)
+        self._bursts_sent += sending
+        self._total = self._total + powers * np.r_[sending, True]
         self._recent = _RECENT_MEMORY * self._recent + (1 - _RECENT_MEMORY) * powers
         self.num_bursts += 1
         heard = powers[:, :-1].sum(axis=0) > noise.sum()

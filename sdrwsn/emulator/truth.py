@@ -11,7 +11,9 @@ from sdrwsn.channel.relaying import Mixture, relay_gains, stack, transmissions
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.latency import common_latencies
 from sdrwsn.detection.spec import ChannelState, DispersiveState
+from sdrwsn.emulator.decoders import Copies, Decoders
 from sdrwsn.emulator.world import Links, World
+from sdrwsn.stream.chunk import Chunk
 
 # The truth is held still over each part. In Clarke fading that leaves a link an error of -56 dB.
 _PARTS_PER_KNOT = 8
@@ -52,6 +54,13 @@ class Truth:
         self.is_dispersive = any(self.delay_spread_samples)
         sources = derived.topology.groups["source"]
         self._carrier_offsets = [self._world.oscillators[name].carrier_offset for name in sources]
+        self.decoders = Decoders(derived, self._world, on_air)
+
+    def note_slots(self, slots: Chunk) -> None:
+        """No seed tells which decoding relays were silent, so their slots must be shown first."""
+        for slot in slots.data:
+            frame_time = slot["time"] - int(slot["hop"]) * self._layout.hop_delay_samples
+            self.decoders.note(self._start(frame_time), slot)
 
     @property
     def delay_spread_samples(self) -> tuple[float, ...]:
@@ -61,8 +70,9 @@ class Truth:
     def __call__(self, frame_time: float) -> ChannelState:
         start = self._start(frame_time)
         links = self._world.links(start, self._part_times)
+        copies = self.decoders.copies(start, self._part_times)
         return ChannelState(
-            *self._at_destination(self._transmissions(links), links),
+            *self._at_destination(self._transmissions(links, copies=copies), links),
             self._carriers(start),
         )
 
@@ -132,7 +142,9 @@ class Truth:
         cycle = round((frame_time - layout.burst_start(0, 0)) / layout.cycle_samples)
         return layout.burst_start(cycle, 0)
 
-    def _transmissions(self, links: Links, spectrum: Array | float = 1.0) -> list[Mixture]:
+    def _transmissions(
+        self, links: Links, spectrum: Array | float = 1.0, copies: Copies | None = None
+    ) -> list[Mixture]:
         return transmissions(
             self._layout.num_sources,
             links.to_relays,
@@ -140,6 +152,7 @@ class Truth:
             noise_variance=self._derived.noise_variance,
             samples_per_symbol=self._layout.pulse.samples_per_symbol,
             spectrum=spectrum,
+            copies=copies,
         )
 
     def _at_destination(self, sent: list[Mixture], links: Links) -> Response:

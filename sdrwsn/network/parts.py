@@ -18,7 +18,7 @@ from sdrwsn.nodes.base import Node
 from sdrwsn.nodes.devices import open_radio
 from sdrwsn.nodes.message_source import MessageSourceNode
 from sdrwsn.nodes.payload import Messages, open_payloads
-from sdrwsn.nodes.transmitters import RelayNode, SourceNode
+from sdrwsn.nodes.transmitters import SourceNode, relay_node
 from sdrwsn.radio.base import Radio
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.radio.remote import AntennaSink
@@ -107,7 +107,7 @@ def _make_node(
         sink.faults = radio.faults
         return Node(name, radio, *taps, sink)
     if sender.hop:
-        relay = RelayNode(derived.view, name, opened, *taps)
+        relay = relay_node(derived.view, name, opened, *taps)
         relay.meter.num_frames = job.num_frames
         return relay
     payloads = open_payloads(derived.view, job.run.seed, job.run.frames)

@@ -31,6 +31,9 @@ class NodeResult:
     """Spent on frames, in symbols of a source at 0 dB."""
     energy_squares: float = 0.0
     """The sum of each burst's energy squared, from which an interval follows."""
+    frames_forwarded: int | None = None
+    frames_damaged: int | None = None
+    """For a decoding relay: the frames whose CRC held, and those that it found but kept back."""
 
 
 class Node:

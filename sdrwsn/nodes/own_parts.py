@@ -24,10 +24,16 @@ def check_parts(view: NodeView, *, portable: bool = False) -> None:
 
 
 def relay_rule(view: NodeView, node: str) -> Relay:
-    part = view.parts.relay(node)
-    if part.is_builtin:
-        return AmplifyAndForward(view.layout, part.options.get("gain", view.network.relay_gain))
-    return OwnRelay(part, **_facts(view, node))
+    if node in view.decoding_relays:
+        from sdrwsn.nodes.decoding import Decoder  # No other relay needs the compiler.
+
+        decoder = Decoder(view)
+        if not view.waits_for_host:
+            decoder.warm_up()
+        return decoder
+    if (gain := view.relay_gain(node)) is not None:
+        return AmplifyAndForward(view.layout, gain)
+    return OwnRelay(view.parts.relay(node), **_facts(view, node))
 
 
 def tx_blocks(view: NodeView, node: str) -> list[Block]:

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sdrwsn.blocks.burst_gate import BurstGate
 from sdrwsn.blocks.relay import Forwarder, LateSlotGate, Limiter, Relaying, SlotGate
+from sdrwsn.blocks.taps import Tap
 from sdrwsn.blocks.transmit import Framer, Modulator, PacketSource, PulseShaper
 from sdrwsn.config.node_view import NodeView
 from sdrwsn.nodes.base import Node, NodeResult
@@ -23,7 +25,11 @@ from sdrwsn.stream.chunk import Chunk
 from sdrwsn.stream.graph import pump
 from sdrwsn.stream.peers import log
 
-# A source that follows a beacon has no burst to hear before its first frame, so it sends these.
+if TYPE_CHECKING:
+    from sdrwsn.nodes.decoding import Decoder
+
+# A source that follows a beacon, or a relay that decodes, has no burst of its own to hear before
+# its first frame, so it sends these.
 _NUM_PROBES = 3
 
 
@@ -67,6 +73,17 @@ class _Transmitter(Node):
         jitter_samples = jitter_s * view.sample_rate_hz
         return AdvancingRadio(radio, self._layout, advance, jitter_samples, self._tell_of_deafness)
 
+    def _probe(self, soonest: int) -> None:
+        """Pilots alone, in this node's first slot from `soonest`, if no frame needs it."""
+        view, layout, hop = self._view, self._layout, self._hop
+        cycle = math.ceil((soonest - layout.burst_start(0, hop)) / layout.cycle_samples)
+        if cycle < view.first_cycle + hop * layout.relay_delay_cycles:
+            pilots = self._amplitude * layout.pilot_symbols[hop][:, self._position]
+            samples = padded_slice(layout.pulse.shape(pilots), 0, layout.burst_samples)
+            self.radio.transmit(
+                Chunk(samples[:, None].astype(np.complex64), layout.burst_start(cycle, hop))
+            )
+
     def _tell_of_deafness(self) -> None:
         if not self._view.radios[self.name].needs_emulator:  # An emulated radio may be ideal.
             log.warning(
@@ -100,6 +117,7 @@ class RelayNode(_Transmitter):
         pump(
             self.radio,
             self._gate(),
+            *self._before_rule(),
             Relaying(layout, self._rule, view.amplitude, view.tx_powers_db[self.name]),
             Forwarder(layout, self._hop, self._position, amplitude=self._amplitude),
             self._tx_blocks,
@@ -116,8 +134,40 @@ class RelayNode(_Transmitter):
         first_cycle = view.first_cycle + hop * layout.relay_delay_cycles
         return LateSlotGate(layout, hop, view.max_cfo, first_cycle, self._has_latency)
 
+    def _before_rule(self) -> list[Block]:
+        return []
+
     def _has_latency(self) -> bool:
         return bool(self._advancing.advance_samples)
+
+
+class DecodingRelayNode(RelayNode):
+    _rule: "Decoder"
+    _num_probes = 0
+
+    def result(self) -> NodeResult:
+        result = super().result()
+        result.frames_forwarded = self._rule.num_forwarded
+        result.frames_damaged = self._rule.num_damaged
+        return result
+
+    def _before_rule(self) -> list[Block]:
+        on_grid = self._view.network.sync != "burst"
+        return [Tap(self._probe_after)] if on_grid and self._advancing.measures else []
+
+    def _probe_after(self, bursts: Chunk) -> None:
+        """In the slots that the first few bursts would have been forwarded in."""
+        layout = self._layout
+        for time in bursts.data["time"][: _NUM_PROBES - self._num_probes].tolist():
+            self._num_probes += 1
+            self._probe(time + layout.hop_delay_samples - layout.slot_samples // 2)
+
+
+def relay_node(
+    view: NodeView, name: str, open_radio: Callable[[], Radio], *taps: Block
+) -> RelayNode:
+    kind = DecodingRelayNode if name in view.decoding_relays else RelayNode
+    return kind(view, name, open_radio, *taps)
 
 
 class SourceNode(_Transmitter):
@@ -151,17 +201,6 @@ class SourceNode(_Transmitter):
                 for burst in islice(bursts, max(0, due - sequence)):
                     self._sink.process(burst)
                     sequence += 1
-
-    def _probe(self, soonest: int) -> None:
-        """Pilots alone, in this source's first slot from `soonest`, if no frame needs it."""
-        view, layout = self._view, self._layout
-        cycle = math.ceil((soonest - layout.burst_start(0, 0)) / layout.cycle_samples)
-        if cycle < view.first_cycle:
-            pilots = self._amplitude * layout.pilot_symbols[0][:, self._position]
-            samples = padded_slice(layout.pulse.shape(pilots), 0, layout.burst_samples)
-            self.radio.transmit(
-                Chunk(samples[:, None].astype(np.complex64), layout.burst_start(cycle, 0))
-            )
 
     def _frames_before(self, time: int) -> int:
         first_time = self._layout.burst_start(self._view.first_cycle, 0)

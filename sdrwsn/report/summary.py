@@ -108,6 +108,7 @@ def _notes(result: Result) -> Iterator[str]:
         yield f"Automatic    {', '.join(keys)}"
     if result.tx_power_db:
         yield f"Power        {_powers(result)}"
+    yield from _decoding(result)
     losses = [("destination", result.gaps, result.lost_samples)]
     for name, gaps, lost in losses + [(n.name, n.gaps, n.lost_samples) for n in result.nodes]:
         if gaps:
@@ -135,7 +136,7 @@ def _notes(result: Result) -> Iterator[str]:
                 f"Spare time   {node.name}: {1000 * node.mean_spare_s:.1f} ms on average, "
                 f"{1000 * node.least_spare_s:.1f} ms at least"
             )
-        if not node.bursts and not node.name.startswith("destination"):
+        if not node.bursts and not node.frames_damaged and not node.name.startswith("destination"):
             yield f"Silent       {node.name} sent nothing: it heard nothing to follow or forward"
     for name, faults in [
         ("destination", result.radio_faults),
@@ -155,6 +156,19 @@ def _notes(result: Result) -> Iterator[str]:
             yield f"Received     {source.name}{aside} in {source.output}: {_missing(source)}"
         if source.file and (source.file.coded or not source.file.whole):
             yield f"File         {source.name}: {file_verdict(source.file)}"
+
+
+def _decoding(result: Result) -> Iterator[str]:
+    """A replay, or a receiver on a host of its own, knows only what it heard."""
+    nodes = {node.name: node for node in result.nodes}
+    for name, heard in result.frames_heard_from.items():
+        if node := nodes.get(name):
+            yield (
+                f"Decoding     {name} forwarded {node.frames_forwarded} frame(s), "
+                f"{node.frames_damaged} failed its CRC; {heard} heard"
+            )
+        else:
+            yield f"Decoding     {name} was heard to forward {heard} frame(s)"
 
 
 def _powers(result: Result) -> str:

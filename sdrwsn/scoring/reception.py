@@ -100,11 +100,14 @@ class Reception(Chain):
         self._tally = Tally(
             derived, truth, bits_known=bool(payloads) and not derived.message_inputs
         )
+        senders = derived.topology.transmitters
+        self._decoders = {name: senders[name][1:] for name in derived.decoding_relays}
         self._monitor = LinkMonitor(
             layout,
             builtin_estimator(derived.view),
             derived.max_cfo,
             flowgraph.network.separate_destinations,
+            self._decoders.values(),
         )
         synchroniser, stacker, detector, deframer = Receiver(flowgraph, _truth=truth).blocks
         self._synchroniser = cast(Synchroniser, synchroniser)
@@ -115,6 +118,7 @@ class Reception(Chain):
             Tap(self._note_samples),
             synchroniser,
             self._monitor,
+            *([Tap(truth.note_slots)] if truth and self._decoders else []),
             stacker,
             detector,
             Tap(self._note_detections),
@@ -257,6 +261,9 @@ class Reception(Chain):
             tones=tone_results(self._synchroniser.tones, derived),
             resolved=derived.resolved_keys,
             tx_power_db=derived.tx_powers_db if derived.sets_power else {},
+            frames_heard_from={
+                name: self._monitor.frames_heard(*place) for name, place in self._decoders.items()
+            },
             total_power_db=derived.total_power_db,
             positions_m=derived.site.positions_m,
             lost_in_transit=dict(self.lost_in_transit),

@@ -125,6 +125,8 @@ class Result(Merit):
     messages_lost: int | None = None
     tx_power_db: dict[str, float] = field(default_factory=dict)
     """By transmitter, if the flowgraph sets any power."""
+    frames_heard_from: dict[str, int] = field(default_factory=dict)
+    """By decoding relay: the frames in which the destination's IQ shows that it sent."""
     total_power_db: float | None = None
     positions_m: dict[str, tuple[float, ...]] = field(default_factory=dict)
     ber_low: float | None = None

@@ -20,7 +20,7 @@ from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.server import Emulator
 from sdrwsn.nodes.own_parts import check_parts, rx_blocks
 from sdrwsn.nodes.payload import open_payloads
-from sdrwsn.nodes.transmitters import RelayNode, SourceNode
+from sdrwsn.nodes.transmitters import SourceNode, relay_node
 from sdrwsn.radio.base import Radio, SpareTime
 from sdrwsn.radio.emulated import EmulatorRadio
 from sdrwsn.radio.profiles import EMULATOR
@@ -124,7 +124,7 @@ def _rehearse(derived: Derived) -> dict[str, PacedRadio]:
             blocks = *rx_blocks(view, name), Receiver(flowgraph)
             pump(open_radio(name), *blocks)
         elif sender.hop:
-            RelayNode(view, name, partial(open_radio, name)).run()
+            relay_node(view, name, partial(open_radio, name)).run()
         else:
             SourceNode(view, name, payloads[sender.position], partial(open_radio, name)).run()
 

@@ -123,7 +123,7 @@ def needs(inventory: Inventory, host: str, version: str) -> dict[str, Any]:
         "supervisor": inventory.keys.hosts[host].supervisor,
         "environment": {"OPENBLAS_NUM_THREADS": "1"} | inventory.keys.hosts[host].environment,
         "devices": any(derived.radio_of(part).device != EMULATOR for part in with_radio),
-        "compiles": bool({EMULATOR, inventory.receiver} & set(parts)),
+        "compiles": bool({EMULATOR, inventory.receiver, *derived.decoding_relays} & set(parts)),
     }
 
 

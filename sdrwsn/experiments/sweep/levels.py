@@ -38,11 +38,10 @@ def count_waveform(flowgraph: Flowgraph, frames: int, seed: int) -> Counts:
 def count_symbols(flowgraph: Flowgraph, frames: int, seed: int) -> Counts:
     """As `count_waveform`, with the same packets, channels, `Detector`, `Deframer` and scoring."""
     derived, layout = Derived(flowgraph), flowgraph.layout
-    truth, air = Truth(derived, seed), SymbolAir(derived, seed)
-    detector, tally = (
-        Chain(Detector(flowgraph, _truth=truth)),
-        Tally(derived, truth, bits_known=True),
-    )
+    truth = Truth(derived, seed)
+    air = SymbolAir(derived, seed, truth.decoders.set_senders)
+    detector = Chain(Detector(flowgraph, _truth=truth))
+    tally = Tally(derived, truth, bits_known=True)
     deframer, payloads = Deframer(layout), open_payloads(derived, seed, frames)
     first_time = layout.burst_start(derived.first_cycle, 0)
     scores = [

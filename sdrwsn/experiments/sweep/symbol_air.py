@@ -1,6 +1,7 @@
 """The emulator's world at one sample a symbol: no pulses, no search for bursts, no threads."""
 
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from sdrwsn.channel.relaying import automatic_gain
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.world import World
+from sdrwsn.nodes.decoding import Decoder
 from sdrwsn.phy.polyphase import phasor
 
 
@@ -17,10 +19,22 @@ class SymbolAir:
     """Carries frames over the links and carriers that a run with this `seed` has.
 
     It applies the equations of `channel.relaying` to the samples themselves. The noise has the same
-    law as that run's, but is another draw.
+    law as that run's, but is another draw. `note_senders` is told which decoding relays
+    forwarded each frame, as `Decoders.set_senders` takes that.
     """
 
-    def __init__(self, derived: Derived, seed: int) -> None:
+    def __init__(
+        self,
+        derived: Derived,
+        seed: int,
+        note_senders: Callable[[int, int], object] = lambda *_: None,
+    ) -> None:
+        self._decoders = {name: Decoder(derived.view) for name in derived.decoding_relays}
+        self._amplifies = {
+            group: np.array([[name not in self._decoders] for name in names], np.float32)
+            for group, names in derived.topology.groups.items()
+        }
+        self._note_senders = note_senders
         self._derived, self._layout = derived, derived.flowgraph.layout
         self._world = world = World(derived, seed)
         self._noise = {
@@ -42,11 +56,15 @@ class SymbolAir:
         links = self._world.links(start, self._knot_times)
         sent = [symbols * self._carriers(start, symbols.shape[1])]
         self._spend("source", sent[0], 0.0)
+        forwarded: list[bool] = []
         for group, gains in zip(self._derived.topology.hop_names[1:], links.to_relays, strict=True):
             heard = self._heard(group, gains, sent[-1])
-            relay_gains = self._relay_gains(heard)
+            relay_gains = self._relay_gains(heard) * self._amplifies[group]
             sent.append(heard * relay_gains)
+            forwarded += self._decode(group, heard, sent[-1])
             self._spend(group, sent[-1], relay_gains)
+        if forwarded:
+            self._note_senders(start, sum(has << bit for bit, has in enumerate(forwarded)))
         branches = [
             self._heard(DESTINATION, gains, sending)
             for gains, sending in zip(links.to_destination, sent, strict=True)
@@ -61,6 +79,14 @@ class SymbolAir:
         energies = np.where(own, own + layout.pilots + beside * np.ravel(relay_gains) ** 2, 0)
         for name, energy in zip(derived.topology.groups[group], energies.tolist(), strict=True):
             self.energy += energy * 10 ** (derived.tx_powers_db[name] / 10)
+
+    def _decode(self, group: str, heard: Array, sending: Array) -> Iterator[bool]:
+        """Put each decoding relay's copy in its row of `sending`, and say whether it has one."""
+        for row, name in enumerate(self._derived.topology.groups[group]):
+            if name in self._decoders:
+                copy = self._decoders[name].forward_symbols(heard[row])
+                sending[row] = 0 if copy is None else copy
+                yield copy is not None
 
     def _carriers(self, start: int, num_symbols: int) -> Array:
         step, first = self._layout.pulse.samples_per_symbol, start + self._first_sample

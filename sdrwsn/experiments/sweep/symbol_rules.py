@@ -13,7 +13,7 @@ from sdrwsn.experiments.sweep.grid import Grid
 
 _HONOURED = {
     "network": {"sources", "relays", "destinations", "relay_gain", "relay_delay_cycles"}
-    | {"separate_destinations", "total_power_db"},
+    | {"separate_destinations", "total_power_db", "relay"},
     "frame": {"symbols", "training", "preamble", "samples_per_symbol", "code", "modulation"},
     "channel": {"snr_db", "fading", "doppler", "source_cfo", "rician_k_db", "links"}
     | {"delays_s", "powers_db", "profile"}  # While they leave the links flat.
@@ -55,7 +55,7 @@ def _refused_keys(flowgraph: Flowgraph) -> Iterator[str]:
             if key not in allowed and value != _DEFAULTS[table][key]:
                 yield f"{table}.{key}"
     for part in Derived(flowgraph).parts.on_air:
-        if part.key.startswith("nodes.") and (not part.is_builtin or part.options):
+        if not part.is_builtin or (part.options and part.key.startswith("nodes.")):
             yield part.key
     for index, link in enumerate(flowgraph.channel.links):
         if link.delay_samples:
