@@ -54,6 +54,8 @@ def _options(
 
 def main() -> None:
     interrupt_once()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A letter that it lacks must not cost a result.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if sys.stderr:  # A log on a full disk must not stop a radio.
         log = io.BufferedWriter(LossyLog(sys.stderr.fileno(), "w", closefd=False))
         sys.stderr = io.TextIOWrapper(

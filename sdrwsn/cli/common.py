@@ -1,5 +1,6 @@
 """What the commands share: options, output and the handling of errors."""
 
+import json
 import logging
 import os
 import sys
@@ -36,9 +37,10 @@ def quantity(kind: Kind) -> Callable[[str], float]:
 
 
 def print_json(value: object) -> None:
-    import msgspec
+    """In ASCII, which is valid JSON in any terminal's encoding."""
+    from sdrwsn._json import encode_json
 
-    print(msgspec.json.format(msgspec.json.encode(value)).decode())
+    print(json.dumps(json.loads(encode_json(value)), indent=2))
 
 
 def tell(message: str) -> None:
@@ -72,6 +74,11 @@ def reporting_errors() -> Iterator[None]:
             yield
         except InputError as error:
             tell(str(error))
+            raise typer.Exit(2) from None
+        except UnicodeEncodeError as error:
+            tell(
+                f"'{error.object[:200]}' is not {error.encoding} text; use a UTF-8 name and locale"
+            )
             raise typer.Exit(2) from None
         except (RunError, OSError) as error:
             if os.environ.get("SDRWSN_TRACEBACK"):

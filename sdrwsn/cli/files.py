@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sdrwsn._errors import InputError
+from sdrwsn._text import printable_line
 from sdrwsn._units import FREQUENCY, RATE
 from sdrwsn.cli.common import Force, Json, print_json, quantity, reporting_errors, tell
-from sdrwsn.cli.pipes import ending_on_interrupt
+from sdrwsn.cli.pipes import ending_on_interrupt, path_or_pipe
 
 if TYPE_CHECKING:
     from sdrwsn.iq.excerpt import Piece
@@ -55,7 +56,11 @@ Recording = Annotated[
 def info(
     file: Annotated[
         Path,
-        typer.Argument(metavar="FILE", help="A SigMF, raw, WAV or NumPy recording; - for a pipe."),
+        typer.Argument(
+            metavar="FILE",
+            parser=path_or_pipe,
+            help="A SigMF, raw, WAV or NumPy recording; - for a pipe.",
+        ),
     ],
     datatype: Format = None,
     rate: Rate = None,
@@ -93,7 +98,10 @@ def info(
 
 def convert(
     source: Annotated[
-        Path, typer.Argument(metavar="IN", help="The recording to read; - for a pipe.")
+        Path,
+        typer.Argument(
+            metavar="IN", parser=path_or_pipe, help="The recording to read; - for a pipe."
+        ),
     ],
     target: Annotated[
         Path,
@@ -153,7 +161,7 @@ def convert(
             # The output has a fresh checksum, which must not hide damage to the input.
             checksums_match(file_map, opened)
         if as_json:
-            print_json({**written, "path": _printable(written["path"])})
+            print_json(written)
         else:
             tell("wrote {path}: {samples} samples x {channels}, {datatype}".format(**written))
 
@@ -185,7 +193,7 @@ def _plot(file_map: "FileMap", file: "IqFile", path: Path, force: bool) -> dict[
         raise InputError(f"{path}: --plot writes a PNG; give a name that ends in .png")
     file.read(0)  # Refuses metadata that has no samples.
     with staged([path], file_map, overwrite=force) as folder:
-        title, of_pipe = _printable(Path(file_map.label).name), None
+        title, of_pipe = printable_line(Path(file_map.label).name), None
         if isinstance(file, IqPipe):  # Its rows cannot be laid out before its length is known.
             of_pipe, file = summarise(file_map, file), file.kept()
             title += f", first {file.samples} samples" if file.samples < of_pipe["samples"] else ""
@@ -231,8 +239,3 @@ def _hertz(value: float | None) -> str:
         if abs(value) >= scale:
             return f"{value / scale:.12g} {unit}"
     return f"{value:.12g} Hz"
-
-
-def _printable(name: str) -> str:
-    """File names may hold control characters, and bytes that are not text."""
-    return "".join(c if c.isprintable() else "\ufffd" for c in name)

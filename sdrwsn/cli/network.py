@@ -8,7 +8,7 @@ import typer
 from sdrwsn.cli.common import Force, Json, Settings, reporting_errors, tell
 from sdrwsn.cli.files import Channels, Format, Frequency, Rate, Recording
 from sdrwsn.cli.messages import MessagesFrom, MessagesTo, choose_output, opened_output, with_inputs
-from sdrwsn.cli.pipes import ending_on_interrupt
+from sdrwsn.cli.pipes import ending_on_interrupt, path_or_pipe
 from sdrwsn.cli.results import (
     Metrics,
     Plot,
@@ -124,7 +124,9 @@ def replay(
     capture: Annotated[
         Path,
         typer.Argument(
-            metavar="CAPTURE", help="A folder from run --record, any IQ file, or - for a pipe."
+            metavar="CAPTURE",
+            parser=path_or_pipe,
+            help="A folder from run --record, any IQ file, or - for a pipe.",
         ),
     ],
     settings: Settings = None,

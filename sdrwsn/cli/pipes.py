@@ -1,10 +1,11 @@
-"""Ctrl-C as the end of a piped recording."""
+"""Naming a piped recording, and Ctrl-C as its end."""
 
 import signal
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -12,6 +13,11 @@ if TYPE_CHECKING:
 
 # `timeout` and some shells signal a process and then its group. That is one request, not two.
 _REPEAT_SECONDS = 1.0
+
+
+def path_or_pipe(text: str) -> Path:
+    """A `Path` makes "-" of "./-", which is how a file of that name is told from a pipe."""
+    return Path(text).absolute() if text != "-" and Path(text) == Path("-") else Path(text)
 
 
 @contextmanager

@@ -92,8 +92,17 @@ def showing_if_interrupted(
 def show(
     result: "Result", plot_path: Path | None, as_json: bool, messages_to: str | None = None
 ) -> None:
+    try:
+        _print(result, as_json, has_lines=messages_to == STANDARD_STREAM)
+    finally:  # Whoever reads standard output may have left.
+        if plot_path:
+            from sdrwsn.report.plots import plot
+
+            plot(result, plot_path)
+
+
+def _print(result: "Result", as_json: bool, *, has_lines: bool) -> None:
     """Where standard output has messages, it stays JSON lines."""
-    has_lines = messages_to == STANDARD_STREAM
     if as_json and has_lines:
         print(json.dumps(result.to_dict()))
     elif as_json:
@@ -104,10 +113,6 @@ def show(
         from sdrwsn.report.summary import summary
 
         Console(stderr=has_lines).print(summary(result))
-    if plot_path:
-        from sdrwsn.report.plots import plot
-
-        plot(result, plot_path)
 
 
 def require_whole_files(result: "Result", repair_asked: bool = False) -> None:

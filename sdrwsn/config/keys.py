@@ -56,7 +56,7 @@ def check_value(value: object, kind: Any, name: str) -> object:
     value = as_number(name, value, kind_of_key(name))
     try:
         msgspec.convert(value, kind)
-    except (msgspec.ValidationError, OverflowError):
+    except (msgspec.ValidationError, OverflowError, UnicodeEncodeError):
         expected = _describe(inspect.type_info(kind))
         raise InputError(f"{name} must be {expected}, not {shown(value)}") from None
     return value

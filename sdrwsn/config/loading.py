@@ -11,7 +11,7 @@ import numpy as np
 
 from sdrwsn._data import data_folder
 from sdrwsn._errors import InputError
-from sdrwsn._text import suggestion
+from sdrwsn._text import suggestion, unicode_text
 from sdrwsn.config.advice import warn_of_doubtful_keys
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.keys import to_table
@@ -77,7 +77,8 @@ def build(
         if folder:
             _anchor_inputs(merged, folder)
         _anchor_parts(merged, folder or Path())
-        derived = Derived(Flowgraph(Site(to_table(merged, Tables)).with_measurements(), name))
+        tables = Site(to_table(merged, Tables)).with_measurements()
+        derived = Derived(Flowgraph(tables, unicode_text(name)))
         check_rules(derived)
     except InputError as error:
         raise InputError(f"{label or name}: {error}") from None

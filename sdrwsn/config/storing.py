@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from sdrwsn._text import unicode_text
 from sdrwsn.config.flowgraph import Flowgraph
 from sdrwsn.config.loading import build, plain
 from sdrwsn.config.parts import change_parts
@@ -36,6 +37,8 @@ def storable(value: Any) -> Any:
         return [storable(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return f"{IN_PYTHON}:{value}"
-    if value is None or isinstance(value, str | int | float):
+    if isinstance(value, str):
+        return unicode_text(value)
+    if value is None or isinstance(value, int | float):
         return value
     return f"{IN_PYTHON}:{name_of(value)}"

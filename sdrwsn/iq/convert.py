@@ -124,6 +124,7 @@ def _write_pair(excerpt: Excerpt, datatype: Datatype, folder: Path, target: Path
 def _write_archive(excerpt: Excerpt, datatype: Datatype, folder: Path, target: Path) -> _Writer:
     base_end = target.name.lower().rindex(".sigmf")
     base = target.name[:base_end].strip(".") or "recording"
+    base = "".join(c if c.isprintable() else "_" for c in base)  # Zip has only Unicode names.
     writer = _write_pair(excerpt, datatype, folder, target.with_name(base + keys.META_SUFFIX))
     # Metadata first, so that an archive cut off in transit can still be read.
     names = [base + keys.META_SUFFIX, base + keys.DATA_SUFFIX]

@@ -12,6 +12,7 @@ import msgspec
 from sdrwsn._checks import check_writable
 from sdrwsn._disk import Outages, append_lines, is_disk_full, last_lines, older_half
 from sdrwsn._errors import InputError
+from sdrwsn._json import encode_json
 
 _LINKS_EVERY = 10  # Links and nodes make a line long, and change slowly.
 _MOST_OWED = 4096  # Bounds the memory that a disk which stays full can take.
@@ -66,7 +67,7 @@ class MetricsFile:
             del line["links"], line["nodes"]
         self._count += 1
         try:
-            append_lines(self._path, msgspec.json.encode(line) + b"\n", self._budget_bytes)
+            append_lines(self._path, encode_json(line) + b"\n", self._budget_bytes)
         except OSError as error:
             outages.begin(self._path, error)
         else:

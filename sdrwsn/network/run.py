@@ -204,5 +204,6 @@ def _private_prefix(between_processes: bool) -> Iterator[str]:
     # A socket's path may have about 100 bytes, and a device string cannot hold a comma.
     usual = tempfile.gettempdir()
     fits = len(os.fsencode(usual)) <= _MAX_IPC_FOLDER_BYTES and "," not in usual
+    fits &= usual.isascii() and usual.isprintable()  # An address is one line, in any locale.
     with tempfile.TemporaryDirectory(prefix="sdrwsn-", dir=usual if fits else "/tmp") as folder:
         yield f"ipc://{folder}/"

@@ -11,6 +11,7 @@ import msgspec
 from sdrwsn._checks import check_number
 from sdrwsn._disk import Outages, replace_json
 from sdrwsn._errors import InputError
+from sdrwsn._json import encode_json
 from sdrwsn._text import suggestion
 from sdrwsn.capture.on_request import RequestedCaptures
 from sdrwsn.capture.recording import RecordingPlan, plan_recording, prepare_folder
@@ -225,7 +226,7 @@ def _read(state: Path | None, name: str) -> dict[str, Any]:
 
 def _write(path: Path, content: dict[str, Any], outages: Outages) -> None:
     try:
-        replace_json(path, msgspec.json.encode(content))
+        replace_json(path, encode_json(content))
     except OSError as error:  # A full disk must not stop the radio.
         outages.begin(path, error)
     else:

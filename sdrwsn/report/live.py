@@ -9,10 +9,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib import resources
 from typing import Any
 
-import msgspec
 from typing_extensions import Self
 
 from sdrwsn._errors import InputError
+from sdrwsn._json import encode_json
 from sdrwsn.monitoring.trend import Trend, point_of
 
 _MOST_CONNECTIONS = 32
@@ -53,7 +53,7 @@ class LivePage(ThreadingHTTPServer):
         if self._latest is None:
             return b"{}"
         snapshot, made_at = self._latest
-        return msgspec.json.encode(snapshot | {"age_s": time.monotonic() - made_at})
+        return encode_json(snapshot | {"age_s": time.monotonic() - made_at})
 
     def server_bind(self) -> None:
         # HTTPServer's own would look the host's name up.

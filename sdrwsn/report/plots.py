@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from sdrwsn._checks import check_writable
 from sdrwsn._errors import InputError
+from sdrwsn._text import printable_line
 from sdrwsn._types import Array
 from sdrwsn.scoring.history import History
 from sdrwsn.scoring.result import Result
@@ -25,7 +26,8 @@ def plot(result: Result, path: str | os.PathLike[str] | None = None) -> Figure:
     figure = Figure(figsize=(12, 8.5), layout="constrained")
     ber = "" if result.ber is None else f", BER {result.ber:.2e}"
     figure.suptitle(
-        f"{result.flowgraph}: {result.frames_ok} frames delivered{ber}", parse_math=False
+        f"{printable_line(result.flowgraph)}: {result.frames_ok} frames delivered{ber}",
+        parse_math=False,
     )
     if history and history.points:
         top, middle, bottom = figure.subfigures(3, 1, squeeze=False)[:, 0]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sdrwsn._text import printable
+from sdrwsn._text import printable_line
 from sdrwsn.experiments.sweep.plan import value_text
 from sdrwsn.experiments.sweep.result import PointResult, SweepResult
 from sdrwsn.scoring.intervals import CONFIDENCE
@@ -29,7 +29,7 @@ def title(result: SweepResult) -> str:
 
 def one_line(value: Any) -> str:
     """A user's value, with control characters spelt out, newlines among them."""
-    return printable(value_text(value).replace("\n", r"\n"))
+    return printable_line(value_text(value))
 
 
 def _row(point: PointResult) -> list[str]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from sdrwsn._errors import RunError
+from sdrwsn._json import encode_json
 from sdrwsn._types import Array
 from sdrwsn.nodes.base import NodeResult
 from sdrwsn.scoring.merit import Merit, field_names
@@ -143,7 +144,7 @@ class Result(Merit):
         """What `--json` prints."""
         names = [name for name in field_names(self) if name[0] != "_" and name != "per_frame"]
         values = {"version": RESULT_VERSION} | {name: getattr(self, name) for name in names}
-        return msgspec.json.decode(msgspec.json.encode(values))
+        return msgspec.json.decode(encode_json(values))
 
 
 class OutputLost(RunError):

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from sdrwsn._errors import InputError
-from sdrwsn._text import suggestion
+from sdrwsn._text import printable_line, suggestion
 from sdrwsn.capture.format import run_facts
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.keys import to_table
@@ -92,7 +92,7 @@ def load_inventory(path: Path) -> Inventory:
         bundled = keys.flowgraph in bundled_flowgraphs() and not beside.is_file()
         derived = Derived(load(keys.flowgraph if bundled else beside, overrides, path.parent))
         parts = {name: _parts_of(derived, name, host) for name, host in keys.hosts.items()}
-        inventory = Inventory(path, keys.name or path.stem, keys, derived, parts)
+        inventory = Inventory(path, keys.name or printable_line(path.stem), keys, derived, parts)
         check_one_air(derived)
         if any(spec.on_wall_clock for spec in derived.radios.values()):
             raise InputError("clock=wall needs sdrwsn run, and cannot be deployed")

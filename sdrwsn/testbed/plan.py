@@ -14,6 +14,7 @@ import numpy as np
 import tomli_w
 
 from sdrwsn._errors import InputError
+from sdrwsn._text import printable_line
 from sdrwsn.config.parts import change_parts
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.trace import load_trace
@@ -35,7 +36,8 @@ _EMULATOR_WAIT_SECONDS = 30
 def slug(name: str) -> str:
     """A name that is safe for a file or a unit. Different names stay different."""
     plain = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:40]
-    return name if plain == name else f"{plain}-{digest(name.encode())[:8]}".lstrip("-")
+    mark = digest(name.encode(errors="surrogateescape"))[:8]
+    return name if plain == name else f"{plain}-{mark}".lstrip("-")
 
 
 def site_name(deployment: str, host: str) -> str:
@@ -55,7 +57,8 @@ def shared_files(inventory: Inventory) -> dict[str, bytes]:
         if name:
             if Path(name).stat().st_size > _MAX_PAYLOAD_BYTES:
                 raise InputError(f"{name}: deploy sends files of up to 256 MiB")
-            document["payload"]["files"][index] = copy = f"source-{index + 1}{Path(name).suffix}"
+            copy = f"source-{index + 1}{printable_line(Path(name).suffix)}"
+            document["payload"]["files"][index] = copy
             files[copy] = Path(name).read_bytes()
     document["channel"]["trace"] = document["channel"]["k7"] = None
     if (trace := load_trace(derived)) is not None:
@@ -174,7 +177,7 @@ def _hubs(inventory: Inventory) -> dict[str, tuple[str, int]]:
 
 
 def _flowgraph_file(inventory: Inventory) -> str:
-    return f"{inventory.derived.flowgraph.name}.toml"
+    return f"{printable_line(inventory.derived.flowgraph.name)}.toml"
 
 
 def _without_nulls(value: Any) -> Any:

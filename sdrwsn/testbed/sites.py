@@ -82,7 +82,7 @@ class Sites:
         if not self._in_use.exists():
             return []
         named = {(site.target, site.root, site.folder) for site in self.by_host.values()}
-        used = msgspec.json.decode(self._in_use.read_bytes(), type=list[Site])
+        used = msgspec.convert(json.loads(self._in_use.read_bytes()), list[Site])
         return [site for site in used if (site.target, site.root, site.folder) not in named]
 
     def take_up(self) -> None:
@@ -90,7 +90,8 @@ class Sites:
         self._stop(self.strays())
         self.state.mkdir(mode=0o700, parents=True, exist_ok=True)
         (self.state / ".gitignore").write_text("*\n")
-        self._in_use.write_bytes(msgspec.json.encode(list(self.by_host.values())))
+        # Python's JSON gives back any path as it was, Unicode or not.
+        self._in_use.write_text(json.dumps(msgspec.to_builtins(list(self.by_host.values()))))
 
     def down(self) -> None:
         self.current_run.unlink(missing_ok=True)

@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from sdrwsn._errors import InputError, InputWarning, RunError
+from sdrwsn._json import encode_json
 from sdrwsn._processes import Failure, attempt
 from sdrwsn._version import __version__
 from sdrwsn.experiments.sweep.batch import BatchId, Counts, Orders
@@ -91,8 +92,8 @@ def answer(release: str, pickled_orders: bytes) -> bytes:
 
     outcome = attempt(count)
     if isinstance(outcome, Counts):
-        return msgspec.json.encode(outcome)
-    return msgspec.json.encode((isinstance(outcome, InputError), str(outcome)))
+        return encode_json(outcome)
+    return encode_json((isinstance(outcome, InputError), str(outcome)))
 
 
 def read_answer(answer_json: bytes) -> Counts | Failure:

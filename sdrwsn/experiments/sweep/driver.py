@@ -78,8 +78,9 @@ def sweep(
             if not schedule.finished:
                 journal.check_release()
         _work(plan, schedule, pool, journal, progress or (lambda _: None))
-        name = plan.first.name.encode(errors="replace").decode()
-        result = SweepResult(name, level, seed, batch_frames, precision, schedule.results)
+        result = SweepResult(
+            plan.first.name, level, seed, batch_frames, precision, schedule.results
+        )
         if out is not None:
             write_tables(result, Path(out))
     return result

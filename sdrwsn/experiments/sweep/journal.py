@@ -11,8 +11,9 @@ from typing import Annotated, Any, BinaryIO
 import msgspec
 
 from sdrwsn._errors import InputError, InputWarning, RunError
+from sdrwsn._json import encode_json
 from sdrwsn._version import __version__
-from sdrwsn.config.storing import from_stored, to_stored
+from sdrwsn.config.storing import from_stored, storable, to_stored
 from sdrwsn.experiments.sweep.batch import BatchId, Counts
 from sdrwsn.experiments.sweep.outputs import OUTPUT_NAMES
 from sdrwsn.experiments.sweep.plan import Plan, value_text
@@ -85,7 +86,7 @@ class Journal:
             plan.level,
             plan.seed,
             plan.batch_frames,
-            list(plan.grid.items()),
+            [(key, storable(values)) for key, values in plan.grid.items()],
             plan.trace_sha256,
             to_stored(plan.first),
             plan.code_sha256,
@@ -141,7 +142,7 @@ class Journal:
 
     def _write(self, record: msgspec.Struct) -> None:
         # Past Python's buffer, so that a killed process loses nothing that it had counted.
-        line = msgspec.json.encode(record) + b"\n"
+        line = encode_json(record) + b"\n"
         try:
             while line:
                 line = line[os.write(self._file.fileno(), line) :]

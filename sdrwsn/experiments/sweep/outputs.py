@@ -7,6 +7,8 @@ from typing import Any
 
 import msgspec
 
+from sdrwsn._json import encode_json
+from sdrwsn._text import unicode_text
 from sdrwsn.experiments.sweep.plan import value_text
 from sdrwsn.experiments.sweep.result import SweepResult
 
@@ -22,8 +24,8 @@ def write_tables(result: SweepResult, folder: Path) -> None:
         if index == 0:
             writer.writerow(map(_cell, row))
         writer.writerow(map(_cell, row.values()))
-    replace_file(folder / CSV_NAME, text.getvalue().encode())
-    as_json = msgspec.json.format(msgspec.json.encode(result.to_dict()))
+    replace_file(folder / CSV_NAME, unicode_text(text.getvalue()).encode())
+    as_json = msgspec.json.format(encode_json(result.to_dict()))
     replace_file(folder / JSON_NAME, as_json + b"\n")
 
 

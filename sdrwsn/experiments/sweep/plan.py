@@ -10,13 +10,10 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import msgspec
-
 from sdrwsn._digests import sha256_of
 from sdrwsn._errors import InputError, InputWarning
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import FlowgraphLike, build, load_flowgraph
-from sdrwsn.config.storing import to_stored
 from sdrwsn.emulator.trace import load_trace
 from sdrwsn.experiments.sweep.grid import Grid, labelled
 from sdrwsn.experiments.sweep.own_code import OwnCode
@@ -135,10 +132,6 @@ def _check_emulated(derived: Derived) -> None:
 def _with_trace_checked(derived: Derived, batch_frames: int, digests: dict[str, str]) -> Flowgraph:
     """The flowgraph as workers get it. Any trace's digest is added to `digests`."""
     flowgraph, channel = derived.flowgraph, derived.flowgraph.channel
-    try:
-        msgspec.json.encode(to_stored(flowgraph))
-    except UnicodeEncodeError:
-        raise InputError("a path is not Unicode text; rename the file") from None
     rows = load_trace(derived)
     if rows is None or not channel.trace:
         return flowgraph
