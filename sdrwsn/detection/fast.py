@@ -1,4 +1,4 @@
-"""The plain receiver's fast path: built-in estimators and detectors, on QPSK, in one kernel."""
+"""The plain receiver's fast path: built-in estimators and detectors, in one kernel."""
 
 from functools import partial
 from itertools import pairwise
@@ -8,6 +8,7 @@ import numpy as np
 from sdrwsn._types import Array
 from sdrwsn.detection.estimators import BuiltinEstimator
 from sdrwsn.detection.kernels import decisions, feedback, frames as kernels, phase_loops, tracking
+from sdrwsn.detection.kernels.constellation import points_of
 from sdrwsn.detection.kernels.training import Search, train
 from sdrwsn.detection.multipath.equaliser import Decide
 from sdrwsn.detection.perfect import whiten_by_truth
@@ -15,7 +16,7 @@ from sdrwsn.detection.receivers import FrameReceiver
 from sdrwsn.detection.spec import ChannelState, Detection, ReceiverSpec
 from sdrwsn.estimation.fit import Noise
 from sdrwsn.estimation.kernels import FROZEN, STATE_SIZE
-from sdrwsn.phy.constellation import QPSK
+from sdrwsn.phy.constellation import Constellation
 from sdrwsn.sync.correlator import offset_bank
 
 _DETECTORS = {"mmse": decisions.MMSE, "zf": decisions.ZF, "ml": decisions.ML}
@@ -25,7 +26,8 @@ class FastReceiver(FrameReceiver):
     batch_frames = 32  # Enough to hide the cost of a call, and few enough to stay in the cache.
 
     def __init__(self, spec: ReceiverSpec, estimator: BuiltinEstimator, detector: str) -> None:
-        super().__init__(spec, estimator, compiled_decisions(detector), QPSK)
+        constellation = spec.layout.constellation
+        super().__init__(spec, estimator, compiled_decisions(detector, constellation))
         num_branches, count = spec.layout.num_branches, spec.layout.num_sources
         bounds = np.zeros((spec.passes, num_branches + 1, count + 1))
         for done, live, heard in np.ndindex(bounds.shape):
@@ -43,6 +45,7 @@ class FastReceiver(FrameReceiver):
             past_offsets=self._past_offsets,
             reach=spec.layout.lags[-1] if spec.looks_for_echoes else 0,
             least_echoes=_least_echoes(spec),
+            ample_sinr=spec.ample_sinr,
         )
         self._plan = kernels.Plan(
             search=search,
@@ -52,6 +55,7 @@ class FastReceiver(FrameReceiver):
             from_zero=spec.from_zero and estimator.adapts,
             shrinks=estimator.name == "mmse",
             detector=_DETECTORS[detector],
+            points=points_of(constellation),
             wander=spec.wander,
         )
 
@@ -80,13 +84,13 @@ class FastReceiver(FrameReceiver):
         channels = white.channels.astype(np.complex64, order="C")
         for channel, span in zip(channels, pairwise([0, *white.ends.tolist()]), strict=True):
             tracker = self._plan.blank._replace(h=channel)
-            tracking.track(tracker, self._plan.detector, air, span, out, unused)
+            tracking.track(tracker, self._plan.detector, self._plan.points, air, span, out, unused)
         out.heard[sources], out.cfo[sources] = True, training.offsets[: len(sources)]
         out.channel[np.ix_(live, sources)] = truth.final_channel[np.ix_(live, sources)]
 
 
-def compiled_decisions(detector: str) -> Decide:
-    return partial(feedback.decide, _DETECTORS[detector])
+def compiled_decisions(detector: str, constellation: Constellation) -> Decide:
+    return partial(feedback.decide, _DETECTORS[detector], constellation)
 
 
 def _least_echoes(spec: ReceiverSpec) -> Array:

@@ -53,13 +53,18 @@ class KalmanReceiver(FastReceiver):
         rows = np.column_stack([*vars(loops).values(), snrs])  # The kernels have the same order.
         branches = np.ascontiguousarray(data[:, live] / levels, complex)
         sent, turns = np.empty((2, len(data), count), complex)
-        kept, room = kernels.Pass(sent, branches, turns), kernels.Scratch.blank(len(live), count)
+        kept, detector, points = (
+            kernels.Pass(sent, branches, turns),
+            self._plan.detector,
+            self._plan.points,
+        )
+        room = kernels.Scratch.blank(len(live), count, count * self._constellation.bits_per_symbol)
         air = Air(branches, noise, rows, radios, sources)
-        kernels.track(estimator._state, self._plan.detector, air, room, kept, out)
+        kernels.track(estimator._state, detector, points, air, room, kept, out)
 
         if spec.passes > 1 and (smoothed := smooth_frame(estimator, known, sent, branches)):
             channels, whitener, out.updated[:] = smoothed
-            kernels.detect_again(channels, whitener, self._plan.detector, sources, room, kept, out)
+            kernels.detect_again(channels, whitener, detector, points, sources, room, kept, out)
 
         last = np.exp(1j * (rows[:, PHASE] - rows[:, RATE]))  # The loops are one symbol further.
         final = (levels * last[count + radios])[:, None] * (noise.cholesky @ estimator.channel)

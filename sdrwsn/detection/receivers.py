@@ -23,7 +23,6 @@ from sdrwsn.detection.spec import (
 )
 from sdrwsn.detection.training import Training, train
 from sdrwsn.estimation.fit import Noise
-from sdrwsn.phy.constellation import Constellation
 from sdrwsn.stream.tasks import check_stop
 from sdrwsn.sync.carriers import remember
 
@@ -40,16 +39,10 @@ class FrameReceiver(ABC):
     batch_frames: int
     """How many to give `detect` at once."""
 
-    def __init__(
-        self,
-        spec: ReceiverSpec,
-        make_estimator: EstimatorMaker,
-        decide: Decide,
-        constellation: Constellation,
-    ) -> None:
+    def __init__(self, spec: ReceiverSpec, make_estimator: EstimatorMaker, decide: Decide) -> None:
         self.spec, self._past_offsets = spec, spec.no_past_offsets()
         self._make_estimator, self._decide = make_estimator, decide
-        self._constellation = constellation
+        self._constellation = spec.layout.constellation
 
     def reset(self) -> None:
         self._past_offsets[:] = np.nan
@@ -123,11 +116,10 @@ class PlainReceiver(FrameReceiver):
         spec: ReceiverSpec,
         make_estimator: EstimatorMaker,
         detector: SymbolDetector,
-        constellation: Constellation,
         decide: Decide | None = None,
     ) -> None:
-        decide = decide or partial(equaliser.decide, detector, constellation)
-        super().__init__(spec, make_estimator, decide, constellation)
+        decide = decide or partial(equaliser.decide, detector, spec.layout.constellation)
+        super().__init__(spec, make_estimator, decide)
         self._detector = detector
 
     def _detect_flat(self, frames: Array, out: Detection, first: int) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from sdrwsn._types import Array
+from sdrwsn.phy.constellation import QPSK
 from sdrwsn.phy.layout import Layout
 from sdrwsn.sync.carriers import FRAMES_REMEMBERED
 from sdrwsn.sync.correlator import offset_grid
@@ -17,6 +18,9 @@ from sdrwsn.theory.updates import whitened_bound
 _FALSE_PRESENCE = 1e-7
 # How often it passes for an echo. The frame then costs up to a hundred times as much to receive.
 _FALSE_ECHO = 1e-4
+# With this SINR from one tap, 20 dB, equalising would mend no bit of QPSK. Without the rule, the
+# ripple of pulses that are cut to 12 symbols would pass for echoes wherever the noise is low.
+_AMPLE_QPSK_SINR = 100.0
 # Phase wander allowed for even with perfect oscillators, in radians squared per symbol.
 _LEAST_WANDER = 1e-7
 
@@ -40,6 +44,11 @@ class ReceiverSpec:
     @property
     def looks_for_echoes(self) -> bool:
         return self.taps == "auto" and self.layout.most_taps > 1
+
+    @property
+    def ample_sinr(self) -> float:
+        """Beyond it, echoes are not looked for. Closer points need more: 27 dB for 16QAM."""
+        return _AMPLE_QPSK_SINR * (QPSK.min_distance / self.layout.constellation.min_distance) ** 2
 
     @cached_property
     def known(self) -> Array:

@@ -24,8 +24,7 @@ def frame_receiver(view: NodeView) -> FrameReceiver:
         from_zero=view.receiver.start == "zero",
         taps=view.receiver.taps,
     )
-    compiled = detector.is_builtin and layout.modulation == "qpsk"
-    if estimator.is_builtin and compiled:
+    if estimator.is_builtin and detector.is_builtin:
         kind = KalmanReceiver if estimator.given == "sm-kalman" else FastReceiver
         return kind(spec, builtin_estimator(view), detector.given)
     shape = layout.num_branches, layout.num_sources
@@ -33,8 +32,7 @@ def frame_receiver(view: NodeView) -> FrameReceiver:
         spec,
         builtin_estimator(view) if estimator.is_builtin else OwnEstimator(estimator, shape),
         DETECTORS[detector.given]() if detector.is_builtin else OwnDetector(detector),
-        layout.constellation,
-        compiled_decisions(detector.given) if compiled else None,
+        compiled_decisions(detector.given, layout.constellation) if detector.is_builtin else None,
     )
 
 

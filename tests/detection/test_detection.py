@@ -141,7 +141,8 @@ def test_ml_picks_the_likeliest_symbols_with_max_log_ratios():
         candidates = sdrwsn.qpsk_modulate(bits) * rotors
         costs = np.sum(abs(received - candidates @ channel.T) ** 2, axis=1)
         decided, llr = np.zeros(3, complex), np.zeros(6)
-        decide_jointly.py_func(channel, received, rotors, np.zeros((5, 6), complex), decided, llr)
+        work = np.zeros((5, 6), complex)
+        decide_jointly.py_func(None, channel, received, rotors, work, decided, llr)
         np.testing.assert_allclose(decided, candidates[costs.argmin()], atol=1e-6)
         expected = [costs[column == 1].min() - costs[column == 0].min() for column in bits.T]
         np.testing.assert_allclose(llr, expected, atol=1e-5)

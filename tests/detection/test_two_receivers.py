@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
-from support import complex_normal, random_qpsk, run
+from support import complex_normal, run
 
 import sdrwsn
 from sdrwsn.detection import plain
@@ -15,6 +15,7 @@ from sdrwsn.detection.spec import ReceiverSpec
 from sdrwsn.detection.training import train
 
 CLASSES = {"mmse": sdrwsn.MMSEDetector, "zf": sdrwsn.ZFDetector, "ml": sdrwsn.MLDetector}
+OTHERS = "bpsk", "8psk", "16qam"
 KEYS = {
     "estimator": ["beacon", "sm-nlms", "sm-kalman", "nlms", "rls", "ls", "mmse"],
     "detector": list(CLASSES),
@@ -35,7 +36,9 @@ def awkward_frames(flowgraph, rng, count, noise_level):
         radios = rng.uniform(-0.3, 0.3, layout.num_antennas) * keys.max_cfo
         offsets = offsets + np.tile(radios, layout.num_hops)[:, None]
     for frame in frames:
-        sent = np.r_[layout.known_symbols, random_qpsk(rng, layout.data_symbols, shape[1])]
+        bits = rng.choice(2, (layout.constellation.bits_per_symbol, layout.data_symbols, shape[1]))
+        data = layout.constellation.modulate(np.moveaxis(1 - bits, 0, -1))
+        sent = np.r_[layout.known_symbols, data]
         n = np.arange(len(sent))[:, None, None]
         channel = complex_normal(rng, *shape) + complex_normal(rng, *shape) * n / 1000
         channel = channel * np.exp(2j * np.pi * n * offsets) * (rng.random(shape[1]) > 0.15)
@@ -49,17 +52,24 @@ def awkward_frames(flowgraph, rng, count, noise_level):
 
 # Fixed seeds: the kernel works in single precision, so about one draw in a hundred has a symbol so
 # near a threshold that the two part there.
-@pytest.mark.parametrize("seed", range(42))
-def test_both_make_the_same_decisions(seed):
+@pytest.mark.parametrize(
+    ("modulation", "seed"),
+    [("qpsk", seed) for seed in range(42)]
+    + [pytest.param(OTHERS[seed % 3], seed, marks=pytest.mark.slow) for seed in range(21)],
+)
+def test_both_make_the_same_decisions(modulation, seed):
     draw = random.Random(seed).choice
     receiver = {key: draw(values) for key, values in KEYS.items()} | {"step": 0.2}
     receiver["estimator"] = KEYS["estimator"][seed % 7]
     sources, separate, noise_level = draw([1, 2, 3]), draw([False, True]), draw([0.05, 0.3, 0.6])
+    if modulation in ("8psk", "16qam"):
+        sources, noise_level = min(sources, 2), noise_level / 2
+    symbols = 140 if modulation == "bpsk" else 100
     network = {"sources": sources, "relays": [1], "destinations": 3}
     flowgraph = sdrwsn.load_flowgraph(
         {
             "network": network | {"separate_destinations": separate},
-            "frame": {"symbols": 100, "training": 40},
+            "frame": {"symbols": symbols, "training": 40, "modulation": modulation},
             "receiver": receiver,
         }
     )

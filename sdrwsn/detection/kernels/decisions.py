@@ -1,15 +1,21 @@
-"""`detection.detectors` and `plain.refine_decisions`, compiled for QPSK."""
+"""`detection.detectors` and `plain.refine_decisions`, compiled."""
 
 import math
 
 import numpy as np
 
-from sdrwsn._jit import inlined, part, per_symbol
+from sdrwsn._jit import part, per_symbol
 from sdrwsn._types import Array
+from sdrwsn.detection.kernels.constellation import (
+    AMPLITUDE,
+    Points,
+    best_move,
+    bits_per_symbol,
+    demap,
+)
 from sdrwsn.detection.linear import LEAST_GAIN, LOADING
 
 MMSE, ZF, ML = range(3)
-AMPLITUDE = math.sqrt(0.5)
 
 
 @part
@@ -46,6 +52,7 @@ def design(h: Array, prior: float, gram: Array, weights: Array, sinr: Array) -> 
 
 @per_symbol
 def detect_linearly(
+    points: Points,
     weights: Array,
     sinr: Array,
     white: Array,
@@ -61,44 +68,54 @@ def detect_linearly(
         for row in range(1, len(white)):
             value += weights[source, row] * white[row]
         z = soft[source] = value * rotors[source].conjugate()
-        scale = np.float32(4) * amplitude * sinr[source]
-        llr[2 * source], llr[2 * source + 1] = scale * z.real, scale * z.imag
-        point = complex(np.copysign(amplitude, z.real), np.copysign(amplitude, z.imag))
+        if points is None:
+            scale = np.float32(4) * amplitude * sinr[source]
+            llr[2 * source], llr[2 * source + 1] = scale * z.real, scale * z.imag
+            point = complex(np.copysign(amplitude, z.real), np.copysign(amplitude, z.imag))
+        else:
+            point = demap(points, z, sinr[source], llr, source)
         decided[source] = point * rotors[source]
 
 
 @part
-def refine_decisions(h: Array, decided: Array, error: Array, energy: float) -> float:
+def refine_decisions(
+    points: Points, h: Array, rotors: Array, decided: Array, error: Array, energy: float
+) -> float:
     """Changes `decided` and `error` in place, and returns the error's energy."""
     num_branches, num_sources = h.shape
     for _ in range(2 * num_sources):
-        best_saving, best_source, best_move = 0.0, 0, 0j
+        best_saving, best_source, best = 0.0, 0, 0j
         for source in range(num_sources):
             along, strength = 0j, 0.0
             for row in range(num_branches):
                 along += h[row, source].conjugate() * error[row]
                 strength += h[row, source].real ** 2 + h[row, source].imag ** 2
-            along *= decided[source].conjugate()
-            saving = 2 * (abs(along.imag) - along.real - strength)
+            if points is None:
+                along *= decided[source].conjugate()
+                saving = 2 * (abs(along.imag) - along.real - strength)
+                move = decided[source] * complex(-1, math.copysign(1, along.imag))
+            else:
+                back = rotors[source].conjugate()
+                saving, move = best_move(points, decided[source] * back, along * back, strength)
+                move *= rotors[source]
             if saving > best_saving:
-                best_saving, best_source = saving, source
-                best_move = decided[source] * complex(-1, math.copysign(1, along.imag))
+                best_saving, best_source, best = saving, source, move
         if best_saving == 0:
             break
-        decided[best_source] += best_move
+        decided[best_source] += best
         for row in range(num_branches):
-            error[row] -= h[row, best_source] * best_move
+            error[row] -= h[row, best_source] * best
         energy = max(energy - best_saving, 0.0)
     return energy
 
 
 @part
 def decide_jointly(
-    h: Array, white: Array, rotors: Array, work: Array, decided: Array, llr: Array
+    points: Points, h: Array, white: Array, rotors: Array, work: Array, decided: Array, llr: Array
 ) -> None:
-    """Try every combination of symbols. `llr` gets each bit's max-log ratio, real part first.
+    """Try every combination of symbols. `llr` gets each bit's max-log ratio.
 
-    `work` is complex scratch space of shape (sources + 2, 2 * sources).
+    `work` is complex scratch space of shape (sources + 2, len(llr)).
     """
     num_branches, size = h.shape
     gram, matched = work[:size], work[size]
@@ -107,7 +124,7 @@ def decide_jointly(
         for branch in range(num_branches):
             total += h[branch, row].conjugate() * white[branch]
         matched[row] = total * rotors[row].conjugate()
-        for column in range(row):
+        for column in range(row + 1):
             total = 0j
             for branch in range(num_branches):
                 total += h[branch, row].conjugate() * h[branch, column]
@@ -117,27 +134,32 @@ def decide_jointly(
     least = work[size + 1]
     least[:] = complex(math.inf, math.inf)
     best, best_cost = 0, math.inf
-    for bits in range(4**size):
+    for bits in range(1 << len(llr)):
         cost = 0.0
         for row in range(size):
-            rest = -matched[row]
+            rest, own = -matched[row], _point(points, bits, size - 1 - row)
             for column in range(row):
-                rest += gram[row, column] * _point(bits, column)
-            cost += 2 * (_point(bits, row).conjugate() * rest).real
+                rest += gram[row, column] * _point(points, bits, size - 1 - column)
+            if points is not None:  # QPSK's points have one energy, so this would cancel.
+                rest += 0.5 * gram[row, row] * own
+            cost += 2 * (own.conjugate() * rest).real
         if cost < best_cost:
             best, best_cost = bits, cost
-        for bit in range(2 * size):
+        for bit in range(len(llr)):
             zero, one = least[bit].real, least[bit].imag
             least[bit] = (
                 complex(zero, min(one, cost)) if bits >> bit & 1 else complex(min(zero, cost), one)
             )
     for source in range(size):
-        decided[source] = _point(best, source) * rotors[source]
-    for bit in range(2 * size):
-        llr[bit] = least[bit].imag - least[bit].real
+        decided[source] = _point(points, best, size - 1 - source) * rotors[source]
+    for bit in range(len(llr)):
+        llr[len(llr) - 1 - bit] = least[bit].imag - least[bit].real
 
 
-@inlined
-def _point(bits: int, source: int) -> complex:
-    pair = bits >> 2 * source
-    return complex(AMPLITUDE * (1 - 2 * (pair & 1)), AMPLITUDE * (1 - (pair & 2)))
+@per_symbol
+def _point(points: Points, bits: int, place: int) -> complex:
+    """The point that `bits` gives the symbol so many places from their end."""
+    if points is None:
+        pair = bits >> 2 * place
+        return complex(AMPLITUDE * (1 - (pair & 2)), AMPLITUDE * (1 - 2 * (pair & 1)))
+    return points[bits >> bits_per_symbol(points) * place & len(points) - 1]

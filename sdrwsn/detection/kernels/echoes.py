@@ -6,7 +6,6 @@ from sdrwsn._jit import inlined, part
 from sdrwsn._types import Array
 from sdrwsn.detection.kernels.algebra import inverse, product
 from sdrwsn.detection.kernels.training import Search, Training
-from sdrwsn.detection.multipath.lags import AMPLE_SINR
 
 
 @inlined
@@ -15,7 +14,7 @@ def is_dispersive(search: Search, training: Training) -> bool:
     limits, bins = search.least_echoes[len(training.live)], len(search.bank) // count
     white = _planes(product(flat.noise.whitener, flat.residual))
     found = False
-    if len(heard) and _least_sinr(product(flat.noise.whitener, flat.channel)) < AMPLE_SINR:
+    if len(heard) and _least_sinr(product(flat.noise.whitener, flat.channel)) < search.ample_sinr:
         found = _strongest_echo(white, _planes(flat.sent), search.reach) > limits[len(heard)]
     unheard = np.ones(count, np.bool_)
     for source in heard:

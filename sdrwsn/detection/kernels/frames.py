@@ -10,6 +10,7 @@ from sdrwsn._types import Array
 from sdrwsn.detection.estimators import LEAST_PRIOR
 from sdrwsn.detection.kernels.algebra import energies, inverse, product
 from sdrwsn.detection.kernels.carriers import remember
+from sdrwsn.detection.kernels.constellation import Points
 from sdrwsn.detection.kernels.echoes import is_dispersive
 from sdrwsn.detection.kernels.fitting import least_squares, strengths
 from sdrwsn.detection.kernels.phase_loops import PHASE, RATE, start_loops
@@ -29,6 +30,7 @@ class Plan(NamedTuple):
     from_zero: bool
     shrinks: bool
     detector: int
+    points: Points
     wander: float
 
 
@@ -75,7 +77,7 @@ def _receive(plan: Plan, training: Training, frame: Array, out: Detection) -> No
         branches = data if num_radios > 1 else whitened(data, noise.whitener)
         air = Air(branches, noise, loops, radios, sources)
         kept = np.empty((len(sources) + 2 * len(live), 0 if last else len(data)), np.complex128)
-        track(tracker, plan.detector, air, (0, len(data)), out, kept)
+        track(tracker, plan.detector, plan.points, air, (0, len(data)), out, kept)
         if not last:
             channel, noise = refit(known, channel, kept)
 

@@ -1,4 +1,4 @@
-"""`plain.track` and `smoothing.detect_again`, compiled for QPSK and `sm-kalman`.
+"""`plain.track` and `smoothing.detect_again`, compiled for `sm-kalman`.
 
 They are kernels of their own, so that only a receiver that uses them compiles them.
 """
@@ -9,6 +9,7 @@ import numpy as np
 
 from sdrwsn._jit import inlined, kernel, part
 from sdrwsn._types import Array
+from sdrwsn.detection.kernels.constellation import Points
 from sdrwsn.detection.kernels.decisions import (
     ML,
     ZF,
@@ -56,11 +57,11 @@ class Scratch(NamedTuple):
     phase_errors: Array
 
     @classmethod
-    def blank(cls, num_branches: int, count: int) -> "Scratch":
+    def blank(cls, num_branches: int, count: int, num_bits: int) -> "Scratch":
         shapes = (num_branches, count), num_branches, (count, num_branches), (count, count)
         h, white, weights, gram = (np.empty(shape, complex) for shape in shapes)
-        joint, soft = np.empty((count + 2, 2 * count), complex), np.empty(count, complex)
-        sinr, llr, phase_errors = np.empty(count), np.empty(2 * count), np.zeros(count)
+        joint, soft = np.empty((count + 2, num_bits), complex), np.empty(count, complex)
+        sinr, llr, phase_errors = np.empty(count), np.empty(num_bits), np.zeros(count)
         return cls(h, white, weights, gram, joint, sinr, soft, llr, phase_errors)
 
 
@@ -70,7 +71,9 @@ def has_echoes(search: Search, training: Training) -> bool:
 
 
 @kernel
-def track(state: State, detector: int, air: Air, room: Scratch, kept: Pass, out: Detection) -> None:
+def track(
+    state: State, detector: int, points: Points, air: Air, room: Scratch, kept: Pass, out: Detection
+) -> None:
     """`air.data` is not yet whitened, and `kept.received` starts as a copy of it."""
     _, noise, loops, radio_of_branch, sources = air
     (num_branches, count), num_symbols = room.h.shape, len(kept.sent)
@@ -87,8 +90,8 @@ def track(state: State, detector: int, air: Air, room: Scratch, kept: Pass, out:
         for n in range(start, start + length):
             r, decided = kept.received[n], kept.sent[n]
             steady_and_whiten(r, rotors, turns, count, radio_of_branch, noise.whitener)
-            _detect(h, state.whitener, r, rotors, detector, room, decided)
-            write_symbol(room.soft, room.llr, sources, n, out.symbols, out.llr)
+            _detect(h, state.whitener, r, rotors, detector, points, room, decided)
+            write_symbol(points, room.soft, room.llr, sources, n, out.symbols, out.llr)
             for source in range(count):
                 kept.turns[n, source] = rotors[source]
                 rotors[source] *= turns[source]
@@ -96,7 +99,7 @@ def track(state: State, detector: int, air: Air, room: Scratch, kept: Pass, out:
             out.bound[n] = bound = state.scalars[BOUND]
             if find_error(h, decided, r, error) > bound * bound:
                 energy = find_error(room.h, decided, room.white, error)
-                refine_decisions(room.h, decided, error, energy)
+                refine_decisions(points, room.h, kept.turns[n], decided, error, energy)
             out.updated[n], out.error_norm[n] = step(state, decided, r, error, gain)
             if num_radios > 1:
                 correlate(error, decided, correlation)
@@ -114,6 +117,7 @@ def detect_again(
     channels: Array,
     whitener: Array,
     detector: int,
+    points: Points,
     sources: Array,
     room: Scratch,
     first: Pass,
@@ -121,13 +125,20 @@ def detect_again(
 ) -> None:
     for n in range(len(channels)):
         r, rotors = first.received[n], first.turns[n]
-        _detect(channels[n], whitener, r, rotors, detector, room, first.sent[n])
-        write_symbol(room.soft, room.llr, sources, n, out.symbols, out.llr)
+        _detect(channels[n], whitener, r, rotors, detector, points, room, first.sent[n])
+        write_symbol(points, room.soft, room.llr, sources, n, out.symbols, out.llr)
 
 
 @inlined
 def _detect(
-    h: Array, whitener: Array, r: Array, rotors: Array, detector: int, room: Scratch, decided: Array
+    h: Array,
+    whitener: Array,
+    r: Array,
+    rotors: Array,
+    detector: int,
+    points: Points,
+    room: Scratch,
+    decided: Array,
 ) -> None:
     """`whitener` is lower triangular."""
     for row in range(len(r)):
@@ -140,14 +151,14 @@ def _detect(
             for other in range(row + 1):
                 entry += whitener[row, other] * h[other, source]
             room.h[row, source] = entry
-    _decide(room, rotors, detector, decided)
+    _decide(room, rotors, detector, points, decided)
 
 
 @part
-def _decide(room: Scratch, rotors: Array, detector: int, decided: Array) -> None:
+def _decide(room: Scratch, rotors: Array, detector: int, points: Points, decided: Array) -> None:
     h, white, weights, gram, joint, sinr, soft, llr, phase_errors = room
     design(h, 0.0 if detector == ZF else 1.0, gram, weights, sinr)
-    detect_linearly(weights, sinr, white, rotors, soft, llr, decided)
-    add_phase_errors(soft, llr, phase_errors)
+    detect_linearly(points, weights, sinr, white, rotors, soft, llr, decided)
+    add_phase_errors(points, soft, llr, phase_errors)
     if detector == ML:
-        decide_jointly(h, white, rotors, joint, decided, llr)
+        decide_jointly(points, h, white, rotors, joint, decided, llr)

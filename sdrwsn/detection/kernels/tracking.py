@@ -1,4 +1,4 @@
-"""`plain.track`, compiled for QPSK and the built-in estimators and detectors."""
+"""`plain.track`, compiled for the built-in estimators and detectors."""
 
 import math
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import numpy as np
 
 from sdrwsn._jit import kernel, part, per_symbol
 from sdrwsn._types import Array
+from sdrwsn.detection.kernels.constellation import AMPLITUDE, Points, bits_per_symbol, mean
 from sdrwsn.detection.kernels.decisions import (
-    AMPLITUDE,
     ML,
     ZF,
     decide_jointly,
@@ -46,7 +46,13 @@ class Air(NamedTuple):
 
 @kernel
 def track(
-    tracker: Tracker, detector: int, air: Air, span: tuple[int, int], out: Detection, kept: Array
+    tracker: Tracker,
+    detector: int,
+    points: Points,
+    air: Air,
+    span: tuple[int, int],
+    out: Detection,
+    kept: Array,
 ) -> None:
     """Detect a `span` of the symbols. The tracker and the loops are updated in place.
 
@@ -64,10 +70,11 @@ def track(
         np.empty(count, h.dtype),
     )
     rotors, turns = np.empty(len(loops), h.dtype), np.empty(len(loops), h.dtype)
-    llr, phase_errors = np.empty(2 * count, np.float32), np.empty(count, np.float32)
+    num_bits = bits_per_symbol(points) * count
+    llr, phase_errors = np.empty(num_bits, np.float32), np.empty(count, np.float32)
     gram, correlation = np.empty((count, count), np.complex128), np.zeros_like(h)
     information = np.empty(count)
-    scratch = np.empty((count + 2, 2 * count), np.complex128)
+    scratch = np.empty((count + 2, num_bits), np.complex128)
     design(h, prior, gram, weights, sinr)
 
     for start in range(first, end, LOOP_SYMBOLS):
@@ -80,13 +87,11 @@ def track(
             if num_radios > 1:
                 steady_and_whiten(white, rotors, turns, count, radio_of_branch, noise.whitener)
 
-            detect_linearly(weights, sinr, white, rotors, soft, llr, decided)
-            add_phase_errors(soft, llr, phase_errors)
+            detect_linearly(points, weights, sinr, white, rotors, soft, llr, decided)
+            add_phase_errors(points, soft, llr, phase_errors)
             if detector == ML:
-                decide_jointly(h, white, rotors, scratch, decided, llr)
-            least_llr = write_symbol(soft, llr, sources, n, out.symbols, out.llr)
-            for source in range(count):
-                rotors[source] *= turns[source]
+                decide_jointly(points, h, white, rotors, scratch, decided, llr)
+            least_llr = write_symbol(points, soft, llr, sources, n, out.symbols, out.llr)
 
             if n == start + length - 1:  # Before an update changes the SINR.
                 for source in range(count):
@@ -95,8 +100,10 @@ def track(
             energy = find_error(h, decided, white, error)
             due = rule != FROZEN and (rule < SM_NLMS or energy > state[GAMMA] ** 2)
             if due:
-                energy = refine_decisions(h, decided, error, energy)
+                energy = refine_decisions(points, h, rotors, decided, error, energy)
                 due = rule < SM_NLMS or energy > state[GAMMA] ** 2
+            for source in range(count):
+                rotors[source] *= turns[source]
             out.error_norm[n], out.bound[n] = math.sqrt(energy), state[GAMMA]
             if num_radios > 1:
                 correlate(error, decided, correlation)
@@ -137,26 +144,36 @@ def learn(tracker: Tracker, sent: Array, white: Array, error_norms: Array) -> No
 
 
 @per_symbol
-def add_phase_errors(soft: Array, llr: Array, phase_errors: Array) -> None:
+def add_phase_errors(points: Points, soft: Array, llr: Array, phase_errors: Array) -> None:
     slope, one = np.float32(SOFT_BIT_SLOPE), np.float32(1)
     for source in range(len(soft)):
-        real = min(max(slope * llr[2 * source], -one), one)
-        imag = min(max(slope * llr[2 * source + 1], -one), one)
-        z = soft[source]
-        phase_errors[source] += np.float32(AMPLITUDE) * (z.imag * real - z.real * imag)
+        if points is None:  # The same, in single precision.
+            real = min(max(slope * llr[2 * source], -one), one)
+            imag = min(max(slope * llr[2 * source + 1], -one), one)
+            z = soft[source]
+            phase_errors[source] += np.float32(AMPLITUDE) * (z.imag * real - z.real * imag)
+        else:
+            phase_errors[source] += (soft[source] * mean(points, llr, source).conjugate()).imag
 
 
 @per_symbol
 def write_symbol(
-    soft: Array, llr: Array, sources: Array, n: int, all_symbols: Array, all_llr: Array
+    points: Points,
+    soft: Array,
+    llr: Array,
+    sources: Array,
+    n: int,
+    all_symbols: Array,
+    all_llr: Array,
 ) -> float:
     """Returns the magnitude of the most doubtful bit's ratio."""
-    least = np.float32(math.inf)
+    least, width = np.float32(math.inf), bits_per_symbol(points)
     for column in range(len(sources)):
-        source, real, imag = sources[column], llr[2 * column], llr[2 * column + 1]
+        source = sources[column]
         all_symbols[source, n] = soft[column]
-        all_llr[source, 2 * n], all_llr[source, 2 * n + 1] = real, imag
-        least = min(least, abs(real), abs(imag))
+        for bit in range(width):
+            all_llr[source, width * n + bit] = ratio = llr[width * column + bit]
+            least = min(least, abs(ratio))
     return float(least)
 
 

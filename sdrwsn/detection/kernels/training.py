@@ -26,6 +26,7 @@ class Search(NamedTuple):
     """The furthest lag at which to look for an echo; 0 for none."""
     least_echoes: Array
     """For each number of live branches, and of sources heard; at 0, for one that is not."""
+    ample_sinr: float
 
 
 class Training(NamedTuple):

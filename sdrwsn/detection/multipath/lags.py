@@ -11,9 +11,6 @@ from sdrwsn.detection.spec import ReceiverSpec
 from sdrwsn.estimation.fit import LOADING, Fit, least_squares, stacked
 from sdrwsn.sync.correlator import offset_bank, power
 
-# With this SINR from one tap, 20 dB, equalising would mend no bit. Without the rule, the ripple of
-# pulses that are cut to 12 symbols would pass for echoes wherever the noise is low.
-AMPLE_SINR = 100.0
 # How often noise alone adds a lag. Ten times as often cost a fifth more errors on three hops.
 _FALSE_LAG = 2e-3
 # A strong tap that is not fitted yet shows a little at every lag, so weaker ones wait a round.
@@ -30,7 +27,7 @@ def is_dispersive(flat: Fit, heard: Array, spec: ReceiverSpec) -> bool:
         channel = flat.noise.whitener @ flat.channel
         errors = np.linalg.inv(channel.conj().T @ channel + np.eye(count)).diagonal().real
         limit = spec.least_echo(white.shape[1] * count)
-        if errors.max() * AMPLE_SINR > 1 and _strongest_echo(white, flat.sent, spec) > limit:
+        if errors.max() * spec.ample_sinr > 1 and _strongest_echo(white, flat.sent, spec) > limit:
             return True
     if heard.all():
         return False
