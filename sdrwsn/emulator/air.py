@@ -1,14 +1,14 @@
 """The shared channel on virtual time: bursts in, every node's samples out. No sockets here."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
-from sdrwsn.channel.kernels import add_convolved, superpose
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.topology import DESTINATION
-from sdrwsn.emulator.fan import Fan
+from sdrwsn.emulator.medium import Medium, Sent, propagate
 from sdrwsn.emulator.transceivers import EmulatedRadio, SampleLoss
 from sdrwsn.emulator.world import World
 from sdrwsn.stream.chunk import Chunk, Port
@@ -16,30 +16,8 @@ from sdrwsn.stream.chunk import Chunk, Port
 _BURST = Port.iq()
 # A radio on its own clock resamples the air, with a filter that reaches 12 samples back.
 _HISTORY_SAMPLES = 32
-# The air is held in memory up to the end of the last burst, so a peer may not send too far ahead.
+# Bursts are held in memory until they have been heard, so a peer may not send too far ahead.
 _EXTRA_HORIZON_SAMPLES = 2**20
-
-
-class _Medium:
-    """The sum of all bursts at one group's antennas, from true time `start` on."""
-
-    def __init__(self, num_listeners: int, start: int) -> None:
-        self.samples = np.zeros((num_listeners, 0), np.complex64)
-        self.start = self._needed_from = start
-
-    def reserve(self, end: int) -> None:
-        if end > self.start + self.samples.shape[1]:
-            kept = self.samples[:, self._needed_from - self.start :]
-            self.start = self._needed_from
-            self.samples = np.zeros((len(kept), 2 * (end - self.start)), np.complex64)
-            self.samples[:, : kept.shape[1]] = kept
-
-    def add(self, row: int, signal: Chunk) -> None:
-        self.reserve(signal.end)
-        self.samples[row, signal.time - self.start : signal.end - self.start] += signal.data
-
-    def release(self, before: int) -> None:
-        self._needed_from = max(self._needed_from, before)
 
 
 class Air:
@@ -48,22 +26,17 @@ class Air:
         self._cycle_samples = derived.flowgraph.layout.cycle_samples
         self._world = world = World(derived, seed)
         self._radios = {name: EmulatedRadio(derived, world, name) for name in derived.radios}
-        heard = {group for fans in world.fans.values() for group in fans}
-        self._media = {
-            group: _Medium(len(topology.groups[group]), start_time) for group in sorted(heard)
-        }
-        self._antennas: dict[str, tuple[str, ...]] = {
-            name: (name,) for name in topology.transmitters
-        }
-        self._antennas[DESTINATION] = topology.antennas
+        self._media = {name: Medium() for name in derived.radios if topology.num_channels(name)}
+        self._leaving: defaultdict[tuple[int, int], list[tuple[str, Chunk]]] = defaultdict(list)
+        """By cycle and hop, the bursts since the last step, each with its sender."""
+        self._busy_until = dict.fromkeys(topology.transmitters, start_time)
+        """When each node's bursts so far would end, if they were sent one after another."""
+        # The destination is first, so that it can work while the others' samples are made.
+        self._antennas = {DESTINATION: topology.antennas}
+        self._antennas |= {name: (name,) for name in topology.transmitters}
         self._losses = {
             node: SampleLoss(derived, world.label("loss", node), antennas[0], start_time)
             for node, antennas in self._antennas.items()
-        }
-        self._places = {
-            name: (group, row)
-            for group, names in topology.groups.items()
-            for row, name in enumerate(names)
         }
         self._delivered = {
             node: min(self._radios[name].heard_until(start_time) for name in antennas)
@@ -82,6 +55,8 @@ class Air:
             return f"a burst must be {_BURST}, not {len(burst)} of {Port.of(burst.data)}"
         if burst.end > self._delivered[node] + self._horizon:
             return "its burst lies too far in the future"
+        if self._busy_until[node] > self.time + 2 * self._horizon:
+            return "it sends more than the air can carry"
         if not np.vdot(burst.data, burst.data).real < 1e15:
             return "its burst holds NaN, or values far past full scale"
         return None
@@ -96,28 +71,37 @@ class Air:
             self.late_bursts[node] += 1
             return
         cycle = (sent.time + len(sent) // 2) // self._cycle_samples
-        for group, fan in self._world.fans[node].items():
-            spread = _spread_flat if fan.is_flat else _spread_dispersive
-            spread(sent, cycle, fan, self._media[group])
-        if (leak := self._radios[node].leak_gain) and self._topology.num_channels(node):
-            group, row = self._places[node]
-            self._media[group].add(row, sent.with_data(leak * sent.data))
+        self._leaving[cycle, self._topology.transmitters[node].hop].append((node, sent))
+        self._busy_until[node] = max(self._busy_until[node], self.time) + len(sent)
 
     def advance(self, time: int) -> dict[str, list[Chunk]]:
         """Move on to true `time`, and give what each node has received meanwhile."""
+        return dict(self.step(time))
+
+    def step(self, time: int) -> Iterator[tuple[str, list[Chunk]]]:
+        """As `advance`, a node at a time, so that its samples are used while they are in the cache.
+
+        What is transmitted meanwhile belongs to the next step.
+        """
         self.time = time
-        for medium in self._media.values():
-            medium.reserve(time)
-        received = {node: self._receive(node) for node in self._antennas}
-        oldest = dict.fromkeys(self._media, time)
-        for node, antennas in self._antennas.items():
-            for antenna in antennas:
-                unheard = self._radios[antenna].arrival(self._delivered[node])
-                if (group := self._places[antenna][0]) in oldest:
-                    oldest[group] = min(oldest[group], math.floor(unheard))
-        for group, medium in self._media.items():
-            medium.release(oldest[group] - _HISTORY_SAMPLES)
-        return received
+        # A fixed order fixes the rounding, however the bursts came.
+        for cycle, hop in sorted(self._leaving):
+            self._spread(sorted(self._leaving.pop((cycle, hop)), key=lambda each: each[0]), cycle)
+        for node in self._antennas:
+            yield node, self._receive(node)
+
+    def _spread(self, bursts: list[tuple[str, Chunk]], cycle: int) -> None:
+        audiences: defaultdict[str, list[Sent]] = defaultdict(list)
+        for node, burst in bursts:
+            for group, fan in self._world.fans[node].items():
+                audiences[group].append(Sent(burst, fan))
+            if (leak := self._radios[node].leak_gain) and node in self._media:
+                self._media[node].add(leak * burst.data, burst.time)
+        for group, sent in audiences.items():
+            heard, start = propagate(sent, cycle)
+            for name, samples in zip(self._topology.groups[group], heard, strict=True):
+                if name in self._media:
+                    self._media[name].add(samples, start)
 
     def _receive(self, node: str) -> list[Chunk]:
         antennas, first = self._antennas[node], self._delivered[node]
@@ -125,14 +109,14 @@ class Air:
         if count <= 0:
             return []
         self._delivered[node] += count
-        samples = Port.iq(self._topology.num_channels(node)).empty(count)
-        if samples.shape[1] == 0:
-            return [Chunk(samples, first)]
-        for column, name in enumerate(antennas):
-            group, row = self._places[name]
-            medium = self._media[group]
-            heard = self._radios[name].receive(medium.samples[row], medium.start, first, count)
-            samples[:, column] = heard
+        if not self._topology.num_channels(node):
+            return [Chunk(Port.iq(0).empty(count), first)]
+        columns = []
+        for name in antennas:
+            radio, medium = self._radios[name], self._media[name]
+            columns.append(radio.receive(medium, first, count))
+            medium.release(math.floor(radio.arrival(first + count)) - _HISTORY_SAMPLES)
+        samples = np.stack(columns, axis=1) if len(columns) > 1 else columns[0][:, None]
         return list(self._losses[node].apply(Chunk(samples, first)))
 
 
@@ -142,22 +126,3 @@ def warm_up_air(derived: Derived) -> None:
     for name in derived.topology.transmitters:
         air.transmit(name, Chunk(np.zeros((layout.burst_samples, 1), np.complex64), 0))
     air.advance(2 * layout.cycle_samples)
-
-
-def _spread_flat(sent: Chunk, cycle: int, fan: Fan, medium: _Medium) -> None:
-    num_pieces = max(1, math.ceil(len(sent) / fan.knot_samples))
-    gains = fan.gains(sent.time + len(sent) / num_pieces * np.arange(num_pieces + 1), cycle)
-    medium.reserve(sent.end)
-    superpose(medium.samples, sent.time - medium.start, sent.data, gains.astype(np.complex64))
-
-
-def _spread_dispersive(sent: Chunk, cycle: int, fan: Fan, medium: _Medium) -> None:
-    """A burst that is only just on time loses the part of its precursor that is already past."""
-    start, end = fan.extent[0], len(sent) + fan.extent[1]
-    num_pieces = max(1, math.ceil((end - start) / fan.knot_samples))
-    knots = np.linspace(start, end, num_pieces + 1)
-    responses = np.ascontiguousarray(fan.impulse_responses(sent.time + knots, cycle), np.complex64)
-    medium.reserve(sent.time + end)
-    first_lag = int(fan.lags[0])
-    first = sent.time + first_lag - medium.start
-    add_convolved(medium.samples, first, sent.data, responses, knots - first_lag)

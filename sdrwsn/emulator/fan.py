@@ -38,6 +38,7 @@ class Fan:
         trimmed: bool,
     ) -> None:
         self._fadings, self._path_gains = fadings, path_gains
+        self.num_listeners = len(taps)
         self.knot_samples = fadings[0].knot_samples
         """Responses this far apart may be joined by straight lines."""
         self.longest_delays = [max(tap.delay_samples for tap in link) for link in taps]

@@ -3,8 +3,9 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.air import Air
 from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.stream.peers import Endpoint, Hub, log
-from sdrwsn.stream.tasks import sleep
+from sdrwsn.stream.tasks import check_stop, sleep
 from sdrwsn.stream.wire import Mark, Message
 
 # Nothing waits on what a listener does, so it may work while the next steps are computed.
@@ -31,6 +32,9 @@ _MESSAGE_COST_SAMPLES = 1000
 _MAX_CATCH_UP_SECONDS = 0.2
 _NOTHING = Chunk(Port.iq(0).empty())
 
+Guest: TypeAlias = Callable[[list[Chunk]], list[Chunk]]
+"""A node that runs in the emulator's own loop: from what it hears in a step, to its bursts."""
+
 
 @dataclass
 class _Peer:
@@ -44,7 +48,7 @@ class Emulator:
     """Serves a flowgraph's nodes in lockstep, so that one seed always gives one result.
 
     A node that does not answer within `patience_s` is left behind until it says hello again.
-    The destination joins as one peer, or as one for each antenna.
+    The destination joins as one peer, or as one for each antenna. `guests` need not join.
     """
 
     def __init__(
@@ -55,13 +59,16 @@ class Emulator:
         *,
         patience_s: float = math.inf,
         start_time: int = 0,
+        guests: Mapping[str, Guest] = {},
     ) -> None:
         self._derived, self._topology, self._patience_s = derived, derived.topology, patience_s
         self.air = Air(derived, seed, start_time)
         self._step = _step_samples(derived)
-        self._names = (*self._topology.node_names, *self._topology.antennas)
+        self._guests = guests
+        names = (*self._topology.node_names, *self._topology.antennas)
+        self._names = tuple(name for name in names if name not in guests)
         self.peers: dict[str, _Peer] = {}
-        self._seen: set[str] = set()
+        self._seen = set(guests)
         self.end_time = 0
         radio = derived.flowgraph.radio
         welcome = np.array([radio.sample_rate_hz, derived.frequency_hz, self._step])
@@ -96,7 +103,8 @@ class Emulator:
                     due += self._step / self._derived.flowgraph.radio.sample_rate_hz
                     due = max(due, time.monotonic() - _MAX_CATCH_UP_SECONDS)
                     sleep(due - time.monotonic())
-                self._deliver(self.air.advance(min(self.air.time + self._step, self.end_time)))
+                for node, chunks in self.air.step(min(self.air.time + self._step, self.end_time)):
+                    self._deliver(node, chunks)
                 on_step()
             for name, peer in self.peers.items():
                 peer.unanswered.append(self.hub.send(name, _NOTHING, Mark.END))
@@ -114,22 +122,25 @@ class Emulator:
             [DESTINATION] if len(antennas) == len(self._topology.antennas) else antennas
         )
 
-    def _deliver(self, received: dict[str, list[Chunk]]) -> None:
-        for name, peer in self.peers.items():
-            chunks = received.get(name)
-            if chunks is None:
-                column = self._topology.antennas.index(name)
-                chunks = [
-                    chunk.with_data(chunk.data[:, [column]]) for chunk in received[DESTINATION]
-                ]
-            for chunk in chunks[:-1]:
-                self.hub.send(name, chunk, Mark.NONE)
-            peer.unanswered.append(
-                self.hub.send(name, chunks[-1] if chunks else _NOTHING, Mark.READY)
-            )
+    def _deliver(self, node: str, chunks: list[Chunk]) -> None:
+        if guest := self._guests.get(node):
+            check_stop()
+            for burst in guest(chunks):
+                self._transmit(node, burst)
+        elif node in self.peers:
+            self._send(node, chunks)
+        for column, name in enumerate(self._topology.antennas if node == DESTINATION else ()):
+            if name in self.peers:
+                self._send(name, [chunk.with_data(chunk.data[:, [column]]) for chunk in chunks])
+
+    def _send(self, name: str, chunks: list[Chunk]) -> None:
+        for chunk in chunks[:-1]:
+            self.hub.send(name, chunk, Mark.NONE)
+        last = chunks[-1] if chunks else _NOTHING
+        self.peers[name].unanswered.append(self.hub.send(name, last, Mark.READY))
 
     def _collect(self, listener_backlog: int) -> None:
-        """Take each node's bursts until it has answered. A fixed order fixes the rounding."""
+        """Take each node's bursts until it has answered."""
         deadline = time.monotonic() + self._patience_s
         if self._patience_s < math.inf:  # Newcomers are heard even while nobody is waited for.
             for _ in range(len(self._names)):
@@ -153,10 +164,14 @@ class Emulator:
         elif message.marks & Mark.READY:
             while peer.unanswered and peer.unanswered[0] <= message.chunk.time:
                 peer.unanswered.popleft()
-        elif problem := self.air.objection(name, message.chunk):
+        else:
+            self._transmit(name, message.chunk)
+
+    def _transmit(self, name: str, burst: Chunk) -> None:
+        if problem := self.air.objection(name, burst):
             self.hub.complain(name, problem)
         else:
-            self.air.transmit(name, message.chunk)
+            self.air.transmit(name, burst)
 
     def _receive(self, *, wait: bool = True) -> bool:
         for message, joined in self.hub.receive(wait=wait):

@@ -11,8 +11,9 @@ from sdrwsn.channel.kernels import add_noise
 from sdrwsn.channel.oscillator import PhaseNoise
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.emulator.interference import Interference
+from sdrwsn.emulator.medium import Medium
 from sdrwsn.emulator.world import World
-from sdrwsn.phy.polyphase import interpolator, padded_slice, phasor
+from sdrwsn.phy.polyphase import interpolator, phasor
 from sdrwsn.stream.chunk import Chunk
 
 
@@ -86,14 +87,16 @@ class EmulatedRadio:
         """The true time at which the sample with that stamp met the antenna."""
         return self.oscillator.to_true(local_time - self._rx_latency)
 
-    def receive(self, air: Array, air_time: int, local_time: int, count: int) -> Array:
-        """`count` samples from `local_time`, given the `air` at this antenna from `air_time`."""
+    def receive(self, medium: Medium, local_time: int, count: int) -> Array:
+        """`count` samples from `local_time`."""
         oscillator = self.oscillator
         true_time, step = self.arrival(local_time), 1 / (1 + oscillator.error)
         if self._hears_whole_samples:
-            samples = padded_slice(air, round(true_time) - air_time, count).copy()
+            samples = medium.read(round(true_time), count)
         else:
-            samples = interpolator().resample(air[:, None], true_time - air_time, count, step)[:, 0]
+            first = math.floor(true_time) - interpolator().reach
+            air = medium.read(first, interpolator().span(count, step) + 1)
+            samples = interpolator().resample(air[:, None], true_time - first, count, step)[:, 0]
         self._interference.add_to(samples, true_time, step)
         if oscillator.carrier_offset or oscillator.phase:
             phase = oscillator.phase_at(true_time)

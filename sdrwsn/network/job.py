@@ -35,6 +35,8 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     supervised: bool = True
     """One program runs every part, and stops them all if one fails. Otherwise parts come and go."""
     paced: bool = False
+    guests: tuple[str, ...] = ()
+    """The sources and relays that run in the emulator's own loop."""
     recording: RecordingPlan | None = None
     ending: Ending | None = None
     """For a run that lasts as long as its messages, and at most `run.frames`."""

@@ -1,9 +1,10 @@
 """The parts of a network besides its detector. Each can have a thread, a process or a host."""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Generator, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 from sdrwsn._disk import Outages
@@ -19,10 +20,13 @@ from sdrwsn.nodes.devices import open_radio
 from sdrwsn.nodes.message_source import MessageSourceNode
 from sdrwsn.nodes.payload import Messages, open_payloads
 from sdrwsn.nodes.transmitters import SourceNode, relay_node
-from sdrwsn.radio.base import Radio
+from sdrwsn.radio.base import PAUSE, Radio
+from sdrwsn.radio.emulated import LocalRadio
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.radio.remote import AntennaSink
 from sdrwsn.stream.block import Block
+from sdrwsn.stream.chunk import Chunk
+from sdrwsn.stream.tasks import raise_as_failure_of
 from sdrwsn.stream.wire import Mark
 
 _PATIENCE_SECONDS = 1.0
@@ -33,15 +37,11 @@ def run_part(derived: Derived, job: Job, name: str) -> dict[str, Any]:
     """Run the emulator, a source, a relay or an antenna to the end, and return its figures."""
     if name == EMULATOR:
         return run_emulator(derived, job)
-    outages = Outages()
-    with _heartbeat(derived, job, name) as vitals, ExitStack() as stack:
-        recording = open_recording(derived, job.recording, name, job.run, outages)
-        recorder = stack.enter_context(recording)
-        node = _make_node(derived, job, name, stack, vitals, [recorder] if recorder else [])
-        vitals.read = lambda: asdict(node.result())
+    figures: dict[str, Any] = {}
+    connect = partial(open_radio, derived.view, name, job.setting(derived))
+    with _open_node(derived, job, name, connect, figures) as node:
         node.run()
-    losses = [text for _, text in outages.losses.values()]
-    return vitals.read() | ({"write_failures": losses} if losses else {})
+    return figures
 
 
 def run_emulator(
@@ -55,7 +55,10 @@ def run_emulator(
     from sdrwsn.emulator.air import warm_up_air  # Only this part needs the compiler.
     from sdrwsn.emulator.server import Emulator
 
-    with _heartbeat(derived, job, EMULATOR) as vitals:
+    with _heartbeat(derived, job, EMULATOR) as vitals, ExitStack() as stack:
+        guests = {
+            name: stack.enter_context(closing(_Guest(derived, job, name))) for name in job.guests
+        }
         if not derived.waits_for_host:
             warm_up_air(derived)
         emulator = Emulator(
@@ -64,6 +67,7 @@ def run_emulator(
             job.endpoint(derived, EMULATOR),
             patience_s=math.inf if job.supervised else _PATIENCE_SECONDS,
             start_time=start_time,
+            guests={name: guest.answer for name, guest in guests.items()},
         )
         vitals.read = lambda: {
             "samples": emulator.air.time,
@@ -81,7 +85,64 @@ def run_emulator(
 
         num_samples = derived.duration_samples(job.run.frames)
         emulator.serve(num_samples, paced=job.paced, wait_s=wait_s, on_step=stepped)
-    return vitals.read()
+        finished = {name: guest.finish() for name, guest in guests.items()}
+    return vitals.read() | ({"guests": finished} if guests else {})
+
+
+class _Guest:
+    """A source or relay that runs in the emulator's loop, with no thread or socket of its own."""
+
+    def __init__(self, derived: Derived, job: Job, name: str) -> None:
+        self._radio = LocalRadio(derived.topology.num_channels(name))
+        self._figures: dict[str, Any] = {}
+        self._steps = self._work(derived, job, name)
+        self.answer([])
+
+    def answer(self, heard: list[Chunk]) -> list[Chunk]:
+        self._radio.heard.extend(heard)
+        next(self._steps, None)
+        sent, self._radio.sent = self._radio.sent, []
+        return sent
+
+    def finish(self) -> dict[str, Any]:
+        self._radio.has_ended = True
+        self.answer([])
+        return self._figures
+
+    def close(self) -> None:
+        self._steps.close()
+
+    def _work(self, derived: Derived, job: Job, name: str) -> Generator[Chunk, None, None]:
+        """Yields whenever the node has dealt with all that it has heard."""
+        try:
+            opening = _open_node(derived, job, name, lambda: self._radio, self._figures)
+            with opening as node, closing(node.steps()) as steps:
+                yield from (chunk for chunk in steps if chunk is PAUSE)
+        except Exception as error:
+            raise_as_failure_of(name, error)
+
+
+@contextmanager
+def _open_node(
+    derived: Derived, job: Job, name: str, connect: Callable[[], Radio], figures: dict[str, Any]
+) -> Iterator[Node]:
+    """`connect` gives its radio. `figures` is filled in at the end."""
+    outages = Outages()
+    with _heartbeat(derived, job, name) as vitals, ExitStack() as stack:
+
+        def opened() -> Radio:
+            expect_slow_step()
+            return stack.enter_context(connect())
+
+        recording = open_recording(derived, job.recording, name, job.run, outages)
+        recorder = stack.enter_context(recording)
+        taps = [*([recorder] if recorder else []), Tap(vitals.check)]
+        node = _make_node(derived, job, name, stack, opened, taps)
+        vitals.read = lambda: asdict(node.result())
+        yield node
+    figures |= vitals.read()
+    if losses := [text for _, text in outages.losses.values()]:
+        figures["write_failures"] = losses
 
 
 def _heartbeat(derived: Derived, job: Job, name: str) -> AbstractContextManager[Vitals]:
@@ -89,15 +150,14 @@ def _heartbeat(derived: Derived, job: Job, name: str) -> AbstractContextManager[
 
 
 def _make_node(
-    derived: Derived, job: Job, name: str, stack: ExitStack, vitals: Vitals, taps: list[Block]
+    derived: Derived,
+    job: Job,
+    name: str,
+    stack: ExitStack,
+    opened: Callable[[], Radio],
+    taps: list[Block],
 ) -> Node:
-    taps = [*taps, Tap(vitals.check)]
     sender = derived.topology.transmitters.get(name)
-
-    def opened() -> Radio:
-        expect_slow_step()
-        return stack.enter_context(open_radio(derived.view, name, job.setting(derived)))
-
     if sender is None:
         live = not (job.supervised and derived.waits_for_host)
         sink = stack.enter_context(AntennaSink(job.endpoint(derived, DETECTOR), name, live=live))

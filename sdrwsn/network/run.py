@@ -124,6 +124,7 @@ def run(
             epoch_s=choose_epoch(derived),
             addresses={hub: prefix + hub for hub in hubs},
             paced=realtime and derived.waits_for_host,
+            guests=() if processes else _emulated_transmitters(derived),
             recording=plan,
             ending=sending.ending if sending else None,
         )
@@ -169,11 +170,18 @@ def _part_names(derived: Derived) -> list[str]:
     ]
 
 
+def _emulated_transmitters(derived: Derived) -> tuple[str, ...]:
+    names = derived.topology.transmitters
+    return tuple(name for name in names if derived.radios[name].device == EMULATOR)
+
+
 def _run_parts(
     derived: Derived, job: Job, parts: list[str], receiver: Callable[[], Result], processes: bool
 ) -> Result:
     start_part = partial(run_part_in_process if processes else run_part, derived, job)
-    tasks: dict[str, Callable[[], Any]] = {name: partial(start_part, name) for name in parts}
+    tasks: dict[str, Callable[[], Any]] = {
+        name: partial(start_part, name) for name in parts if name not in job.guests
+    }
     tasks[DESTINATION] = receiver
     if not processes:
         turns = Turns()
@@ -182,12 +190,14 @@ def _run_parts(
     with threadpool_limits(1):
         answers = run_tasks(tasks, grace_seconds(derived) + 0.5)
     result: Result = answers.pop(DESTINATION)
-    late = answers.pop(EMULATOR, {}).get("late", {})
-    for figures in answers.values():
+    emulator = answers.pop(EMULATOR, {})
+    answers |= emulator.get("guests", {})
+    nodes = [answers[name] for name in parts if name != EMULATOR]
+    for figures in nodes:
         result.write_failures += figures.pop("write_failures", [])
-    result.nodes = [NodeResult(**figures) for figures in answers.values()]
+    result.nodes = [NodeResult(**figures) for figures in nodes]
     for node in result.nodes:
-        node.late_bursts += late.get(node.name, 0)
+        node.late_bursts += emulator.get("late", {}).get(node.name, 0)
     spending = spending_of(result.nodes, derived.flowgraph, result._totals["frames"])
     add_energy_per_bit(result, spending, derived.flowgraph)
     if job.recording and DESTINATION in job.recording.nodes:

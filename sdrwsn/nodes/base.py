@@ -1,11 +1,14 @@
 """What every node with a radio shares."""
 
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import dataclass, field
 
 from sdrwsn.blocks.taps import GapCounter
 from sdrwsn.radio.base import Radio, SpareTime, TappedRadio
 from sdrwsn.stream.block import Block, Chain
-from sdrwsn.stream.graph import pump
+from sdrwsn.stream.chunk import Chunk
+from sdrwsn.stream.tasks import check_stop
 
 
 @dataclass
@@ -46,7 +49,14 @@ class Node:
         self.radio: Radio = TappedRadio(radio, Chain(self._counter, *blocks))
 
     def run(self) -> None:
-        pump(self.radio)
+        with closing(self.steps()) as steps:
+            for _ in steps:
+                check_stop()
+
+    def steps(self) -> Generator[Chunk, None, None]:
+        """Works until the radio's stream ends, and yields what that gives, pauses included."""
+        with self.radio:
+            yield from self.radio
 
     def result(self) -> NodeResult:
         counter = self._counter

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sdrwsn.blocks.taps import Tap
 from sdrwsn.nodes.payload import Messages, Pattern, Payload
-from sdrwsn.radio.base import Radio
+from sdrwsn.radio.base import PAUSE, Radio, RadioWrapper
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk
 
@@ -63,23 +63,18 @@ class Ending:
         return Tap(update)
 
 
-class EndingRadio(Radio):
+class EndingRadio(RadioWrapper):
     """A radio whose stream ends at a time that may be named while it runs."""
 
     def __init__(self, radio: Radio, end_time: Callable[[], float]) -> None:
-        self.output, self.faults = radio.output, radio.faults
-        self._radio, self._end_time = radio, end_time
+        super().__init__(radio)
+        self._end_time = end_time
         self.now = 0
 
     def __iter__(self) -> Iterator[Chunk]:
         for chunk in self._radio:
-            self.now = chunk.end
+            if chunk is not PAUSE:
+                self.now = chunk.end
             yield chunk
             if self.now >= self._end_time():
                 return
-
-    def transmit(self, burst: Chunk) -> None:
-        self._radio.transmit(burst)
-
-    def close(self) -> None:
-        self._radio.close()

@@ -1,7 +1,7 @@
 """Sources and relays."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -18,11 +18,10 @@ from sdrwsn.nodes.own_parts import relay_rule, rx_blocks, tx_blocks
 from sdrwsn.nodes.payload import Payload
 from sdrwsn.phy.polyphase import padded_slice
 from sdrwsn.radio.advance import AdvancingRadio
-from sdrwsn.radio.base import Radio, RadioSink
+from sdrwsn.radio.base import PAUSE, Radio, RadioSink
 from sdrwsn.radio.timing_beacon import TimingFollower, TimingSender
 from sdrwsn.stream.block import Block, Chain
 from sdrwsn.stream.chunk import Chunk
-from sdrwsn.stream.graph import pump
 from sdrwsn.stream.peers import log
 
 if TYPE_CHECKING:
@@ -112,10 +111,9 @@ class RelayNode(_Transmitter):
         self._rule = relay_rule(view, name)
         super().__init__(view, name, open_radio, *taps)
 
-    def run(self) -> None:
+    def steps(self) -> Generator[Chunk, None, None]:
         view, layout = self._view, self._layout
-        pump(
-            self.radio,
+        chain = Chain(
             self._gate(),
             *self._before_rule(),
             Relaying(layout, self._rule, view.amplitude, view.tx_powers_db[self.name]),
@@ -124,6 +122,12 @@ class RelayNode(_Transmitter):
             Limiter(layout),
             self._sink,
         )
+        with self.radio, chain:
+            for chunk in self.radio:
+                if chunk is not PAUSE:
+                    yield from chain.process(chunk)
+                yield chunk
+            yield from chain.flush()
 
     def _gate(self) -> Block:
         view, layout, hop = self._view, self._layout, self._hop - 1
@@ -185,16 +189,20 @@ class SourceNode(_Transmitter):
         super().__init__(view, name, open_radio, *taps)
         self._payload = payload
 
-    def run(self) -> None:
+    def steps(self) -> Generator[Chunk, None, None]:
         """The radio's clock draws bursts from the chain, a little before each is due."""
         lead, layout = self._view.lead_samples, self._layout
         # A beacon follower tells the time only once a cycle, when its own slot is over.
         least_lead = lead + layout.slot_samples if self._follower else lead
         with self.radio, self._tx_blocks:
-            sequence, bursts = 0, self._bursts_from(0)
-            for count, chunk in enumerate(self.radio):
-                if self._follower and self._advancing.measures and count < _NUM_PROBES:
+            sequence, bursts, num_probes = 0, self._bursts_from(0), 0
+            for chunk in self.radio:
+                yield chunk
+                if chunk is PAUSE:
+                    continue
+                if self._follower and self._advancing.measures and num_probes < _NUM_PROBES:
                     self._probe(chunk.end + lead)
+                    num_probes += 1
                 if (soonest := self._frames_before(chunk.time + least_lead)) > sequence:
                     sequence, bursts = soonest, self._bursts_from(soonest)
                 due = self._frames_before(chunk.end + lead + layout.cycle_samples)

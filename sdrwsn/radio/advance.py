@@ -8,7 +8,7 @@ from typing import Literal
 
 from sdrwsn.phy.layout import PILOT_GAP_SYMBOLS, Layout
 from sdrwsn.phy.polyphase import interpolator
-from sdrwsn.radio.base import Radio
+from sdrwsn.radio.base import Radio, RadioWrapper
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.stream.chunk import Chunk
 from sdrwsn.sync.round_trip import delay_of
@@ -19,7 +19,7 @@ _MEMORY = 9
 _EARLY_SAMPLES = 8  # So that a round trip of zero is not at the edge of the search.
 
 
-class AdvancingRadio(Radio):
+class AdvancingRadio(RadioWrapper):
     """Stamps each burst earlier by `advance_samples`.
 
     With "auto" that is the round trip, measured from the leak of the node's own pilots: the rest of
@@ -35,8 +35,8 @@ class AdvancingRadio(Radio):
         jitter_samples: float = 0.0,
         on_deaf: Callable[[], object] = lambda: None,
     ) -> None:
-        self.output, self.faults = radio.output, radio.faults
-        self._radio, self._layout, self._jitter_samples = radio, layout, jitter_samples
+        super().__init__(radio)
+        self._layout, self._jitter_samples = layout, jitter_samples
         self._on_deaf = on_deaf
         self._reach = layout.search_samples + math.ceil(jitter_samples)
         # A jitter beyond the search hides any round trip, and has a guard that covers it.
@@ -48,12 +48,6 @@ class AdvancingRadio(Radio):
         self._round_trips: deque[float] = deque(maxlen=_MEMORY)
         self._num_unheard = 0
         self._num_bursts, self._advance, self._sent_until = 0, 0.0, -math.inf
-
-    def __iter__(self) -> Iterator[Chunk]:
-        for chunk in self._radio:
-            if self._awaited and chunk.data.shape[1]:
-                self._listen(chunk)
-            yield chunk
 
     def transmit(self, burst: Chunk) -> None:
         # A new advance waits for a gap, since a burst may follow its beacon without one.
@@ -70,8 +64,10 @@ class AdvancingRadio(Radio):
                 self._awaited.append(Chunk(burst.data[:end, 0].copy(), first))
         self._radio.transmit(Chunk(burst.data, first))
 
-    def close(self) -> None:
-        self._radio.close()
+    def _receive(self, chunk: Chunk) -> Iterator[Chunk]:
+        if self._awaited and chunk.data.shape[1]:
+            self._listen(chunk)
+        yield chunk
 
     def _listen(self, chunk: Chunk) -> None:
         if chunk.end > self._awaited[0].time - _EARLY_SAMPLES:

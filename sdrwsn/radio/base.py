@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 from sdrwsn._types import Array
 from sdrwsn.stream.block import Block, Chain, Source
-from sdrwsn.stream.chunk import Chunk
+from sdrwsn.stream.chunk import Chunk, Port
+
+PAUSE = Chunk(Port.iq(0).empty())
+"""Given in place of waiting, by a radio whose next samples must be made by the same thread."""
 
 
 @dataclass
@@ -41,22 +44,44 @@ class Radio(Source):
         """Send `burst`, of shape (n, 1), at its time. Bursts are handed over in order."""
 
 
-class TappedRadio(Radio):
-    """A radio whose received samples pass through `chain` first."""
+class RadioWrapper(Radio):
+    """Acts as `radio`, but for what a subclass changes."""
 
-    def __init__(self, radio: Radio, chain: Chain) -> None:
+    def __init__(self, radio: Radio) -> None:
         self.output, self.faults = radio.output, radio.faults
-        self._radio, self._chain = radio, chain
+        self._radio = radio
 
     def __iter__(self) -> Iterator[Chunk]:
-        return self._chain.stream(self._radio)
+        for chunk in self._radio:
+            yield from (chunk,) if chunk is PAUSE else self._receive(chunk)
 
     def transmit(self, burst: Chunk) -> None:
         self._radio.transmit(burst)
 
     def close(self) -> None:
+        self._radio.close()
+
+    def _receive(self, chunk: Chunk) -> Iterator[Chunk]:
+        yield chunk
+
+
+class TappedRadio(RadioWrapper):
+    """A radio whose received samples pass through `chain` first."""
+
+    def __init__(self, radio: Radio, chain: Chain) -> None:
+        super().__init__(radio)
+        self._chain = chain
+
+    def __iter__(self) -> Iterator[Chunk]:
+        yield from super().__iter__()
+        yield from self._chain.flush()
+
+    def close(self) -> None:
         with self._chain:
-            self._radio.close()
+            super().close()
+
+    def _receive(self, chunk: Chunk) -> Iterator[Chunk]:
+        return self._chain.process(chunk)
 
 
 class RadioSink(Block):

@@ -1,11 +1,11 @@
-"""A radio attached to the emulator over ZeroMQ."""
+"""Radios attached to the emulator: over ZeroMQ, or in its own thread."""
 
 import math
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 
-from sdrwsn.radio.base import Radio
+from sdrwsn.radio.base import PAUSE, Radio
 from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.stream.peers import HELLO_SECONDS, Endpoint, Spoke, log
 from sdrwsn.stream.wire import Mark
@@ -57,3 +57,21 @@ class EmulatorRadio(Radio):
 
     def close(self) -> None:
         self._spoke.close(drain=self._ended)
+
+
+class LocalRadio(Radio):
+    """The emulator's thread fills `heard`, runs the node until it pauses, and empties `sent`."""
+
+    def __init__(self, channels: int) -> None:
+        self.output = Port.iq(channels)
+        self.faults = Counter()
+        self.heard: deque[Chunk] = deque()
+        self.sent: list[Chunk] = []
+        self.has_ended = False
+
+    def __iter__(self) -> Iterator[Chunk]:
+        while not self.has_ended:
+            yield self.heard.popleft() if self.heard else PAUSE
+
+    def transmit(self, burst: Chunk) -> None:
+        self.sent.append(burst)

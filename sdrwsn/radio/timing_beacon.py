@@ -10,7 +10,7 @@ from sdrwsn._types import Array
 from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import Layout
 from sdrwsn.phy.polyphase import interpolator, phasor
-from sdrwsn.radio.base import Radio
+from sdrwsn.radio.base import Radio, RadioWrapper
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.stream.chunk import Chunk
 from sdrwsn.sync.arrival import find_near
@@ -28,31 +28,27 @@ _IN_STEP_SAMPLES = 0.5
 _SILENT_AFTER_MISSES = 200
 
 
-class TimingSender(Radio):
+class TimingSender(RadioWrapper):
     """Adds `hop`'s timing beacon to each cycle, `lead_samples` ahead of what `radio` has heard."""
 
     def __init__(
         self, radio: Radio, layout: Layout, name: str, hop: int, amplitude: float, lead_samples: int
     ) -> None:
-        self.output, self.faults = radio.output, radio.faults
-        self._radio, self._layout, self._name, self._hop = radio, layout, name, hop
+        super().__init__(radio)
+        self._layout, self._name, self._hop = layout, name, hop
         self._lead_samples = lead_samples
         self._waveform = layout.pulse.shape(amplitude * layout.beacon_symbols(hop))[:, None]
         self._cycle = 0
-
-    def __iter__(self) -> Iterator[Chunk]:
-        for chunk in self._radio:
-            soonest = chunk.time + self._lead_samples - self._layout.slot_start(0, self._hop)
-            self._cycle = max(self._cycle, math.ceil(soonest / self._layout.cycle_samples))
-            yield chunk
-            self._send_timing(chunk.end + self._lead_samples)
 
     def transmit(self, burst: Chunk) -> None:
         self._send_timing(burst.time)
         self._radio.transmit(burst)
 
-    def close(self) -> None:
-        self._radio.close()
+    def _receive(self, chunk: Chunk) -> Iterator[Chunk]:
+        soonest = chunk.time + self._lead_samples - self._layout.slot_start(0, self._hop)
+        self._cycle = max(self._cycle, math.ceil(soonest / self._layout.cycle_samples))
+        yield chunk
+        self._send_timing(chunk.end + self._lead_samples)
 
     def _send_timing(self, before: int) -> None:
         while (start := self._layout.slot_start(self._cycle, self._hop)) < before:
@@ -64,7 +60,7 @@ class TimingSender(Radio):
             self._cycle += 1
 
 
-class TimingFollower(Radio):
+class TimingFollower(RadioWrapper):
     """Presents a free-running `radio` on the time and carrier of `hop`'s timing beacon.
 
     It gives one chunk per cycle, the burst of that hop, and nothing before it has locked. Cycles
@@ -74,8 +70,8 @@ class TimingFollower(Radio):
     def __init__(
         self, radio: Radio, layout: Layout, hop: int, max_cfo: float, max_clock_error: float
     ) -> None:
-        self.output, self.faults = radio.output, radio.faults
-        self._radio, self._layout, self._hop = radio, layout, hop
+        super().__init__(radio)
+        self._layout, self._hop = layout, hop
         self._max_clock_error = max_clock_error
         self._correlator = Correlator(layout.beacon_symbols(hop), layout.pulse, max_cfo=max_cfo)
         self._dc = DcTracker(layout)
@@ -89,13 +85,6 @@ class TimingFollower(Radio):
         """Samples from the radio's start to the first beacon heard."""
         self.num_relocks = 0
 
-    def __iter__(self) -> Iterator[Chunk]:
-        for chunk in self._radio:
-            self._buffer.append(chunk)
-            if self._search_from is None:
-                self._search_from = chunk.time
-            yield from self._advance()
-
     def transmit(self, burst: Chunk) -> None:
         clock = self._clock
         if clock is None or self._misses > _SILENT_AFTER_MISSES:
@@ -106,11 +95,11 @@ class TimingFollower(Radio):
         samples = interpolator().at(burst.data, first - local, len(burst) + 1)
         self._radio.transmit(Chunk(self._frequency_shifted(samples, clock.cfo), first))
 
-    def close(self) -> None:
-        self._radio.close()
-
-    def _advance(self) -> Iterator[Chunk]:
+    def _receive(self, chunk: Chunk) -> Iterator[Chunk]:
         layout = self._layout
+        self._buffer.append(chunk)
+        if self._search_from is None:
+            self._search_from = chunk.time
         while self._search_from is not None:
             if self._clock is None:
                 if not self._search(self._search_from):

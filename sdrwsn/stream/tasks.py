@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 from sdrwsn._errors import InputError, RunError
 from sdrwsn._pulse import pulse
@@ -26,6 +26,10 @@ _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
 class Stopped(BaseException):
     """Unwinds a task that was told to stop. Not an Exception, so that no block swallows it."""
+
+
+class PartFailed(RunError):
+    """Its message starts with the name of what failed."""
 
 
 def check_stop() -> None:
@@ -150,11 +154,8 @@ def run_tasks(
             thread.start()
         for _ in threads:
             name, error = _next_finished(finished)
-            if isinstance(error, InputError):
-                raise error
             if error is not None:
-                cause = error if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
-                raise RunError(f"{name}: {cause}") from error
+                raise_as_failure_of(name, error)
     finally:
         stop.set()
         deadline = time.monotonic() + grace_seconds
@@ -163,6 +164,14 @@ def run_tasks(
                 with suppress(KeyboardInterrupt):  # A second one must not leave a radio open.
                     thread.join(POLL_SECONDS)
     return {name: results[name] for name in tasks}
+
+
+def raise_as_failure_of(name: str, error: BaseException) -> NoReturn:
+    """Bad input is raised as it is, and so is a failure that already names its part."""
+    if isinstance(error, InputError | PartFailed):
+        raise error
+    cause = error if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+    raise PartFailed(f"{name}: {cause}") from error
 
 
 def _next_finished(finished: "queue.SimpleQueue[T]") -> T:

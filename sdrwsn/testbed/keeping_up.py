@@ -21,7 +21,7 @@ from sdrwsn.emulator.server import Emulator
 from sdrwsn.nodes.own_parts import check_parts, rx_blocks
 from sdrwsn.nodes.payload import open_payloads
 from sdrwsn.nodes.transmitters import SourceNode, relay_node
-from sdrwsn.radio.base import Radio, SpareTime
+from sdrwsn.radio.base import Radio, RadioWrapper, SpareTime
 from sdrwsn.radio.emulated import EmulatorRadio
 from sdrwsn.radio.profiles import EMULATOR
 from sdrwsn.radio.soapy.reading import TIMED_READ_SAMPLES
@@ -38,14 +38,14 @@ _AIR_SECONDS, _LEAST_FRAMES, _MOST_FRAMES = 1.0, 3, 200
 _MOST_LOAD, _LEAST_SPARE_SECONDS = 0.8, 0.002
 
 
-class PacedRadio(Radio):
+class PacedRadio(RadioWrapper):
     """Gives `radio`'s samples a read at a time, and works out when a host would finish each."""
 
     spare: SpareTime
 
     def __init__(self, derived: Derived, name: str, radio: Radio) -> None:
-        self.output, self.faults, self.spare = radio.output, radio.faults, SpareTime()
-        self._radio, self._rate_hz = radio, derived.flowgraph.radio.sample_rate_hz
+        super().__init__(radio)
+        self.spare, self._rate_hz = SpareTime(), derived.flowgraph.radio.sample_rate_hz
         self._spec = spec = derived.radio_of(name)
         self._read_samples = TIMED_READ_SAMPLES
         if name != DESTINATION:
@@ -71,9 +71,6 @@ class PacedRadio(Radio):
     def transmit(self, burst: Chunk) -> None:
         self._unsent.append(burst.time)
         self._radio.transmit(burst)
-
-    def close(self) -> None:
-        self._radio.close()
 
     def _finish(self, read: Chunk, spent_s: float) -> None:
         self._busy_s += spent_s

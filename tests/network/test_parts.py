@@ -268,7 +268,7 @@ def test_bad_messages_and_a_stalled_reader_do_not_stop_the_air():
     assert np.isfinite(samples).all()
     assert abs(samples[-20_000:]).max() == pytest.approx(0.5, abs=0.01)
     assert emulator.hub.num_rejected >= 12
-    assert emulator.air._media["destination"].samples.size < 100_000
+    assert len(emulator.air._media["destination-1"]._signals) < 5
 
 
 @pytest.mark.parametrize(
