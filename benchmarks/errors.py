@@ -8,6 +8,7 @@ from pathlib import Path
 
 import fast_fading
 import interference
+import modulations
 import off_air
 from scipy.optimize import brentq
 
@@ -190,6 +191,8 @@ def network_checks(seed):
 
 SECTIONS = {
     "networks": lambda options: network_checks(options.seed),
+    "modulations": lambda options: modulations.exact_checks(options.seed),
+    "16qam-fading": lambda options: modulations.fading_checks(options.seed),
     "interference": lambda options: interference.checks(options.seed),
     "off-air": lambda options: off_air.checks(options.off_air),
 }
