@@ -51,6 +51,7 @@ _MODULES = {
     "sync.correlator": ("Correlator",),
     "theory.error_rates": ("bit_error_rate",),
     "theory.operations": ("operation_counts",),
+    "theory.outage": ("outage_probability",),
     "theory.steady_state": ("excess_mse", "excess_mse_from_errors"),
     "theory.updates": ("update_probability", "bound_for_update_probability"),
 }
@@ -134,6 +135,7 @@ if TYPE_CHECKING:
     from sdrwsn.sync.correlator import Correlator as Correlator
     from sdrwsn.theory.error_rates import bit_error_rate as bit_error_rate
     from sdrwsn.theory.operations import operation_counts as operation_counts
+    from sdrwsn.theory.outage import outage_probability as outage_probability
     from sdrwsn.theory.steady_state import (
         excess_mse as excess_mse,
         excess_mse_from_errors as excess_mse_from_errors,

@@ -10,7 +10,7 @@ import typer
 
 from sdrwsn._disk import LossyLog
 from sdrwsn._version import __version__
-from sdrwsn.cli import calibrate, deploy, doctor, files, network, paper, parts, sweep
+from sdrwsn.cli import calibrate, deploy, doctor, files, network, paper, parts, plot, sweep
 from sdrwsn.stream.tasks import interrupt_once
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ for command in (
     files.info,
     files.convert,
     sweep.sweep,
+    plot.plot,
     paper.paper,
     doctor.doctor,
     calibrate.calibrate,

@@ -1,5 +1,7 @@
-"""The command that measures error rates over a grid of flowgraph keys."""
+"""The command that measures figures of merit over a grid of flowgraph keys."""
 
+import os
+import shlex
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -36,6 +38,13 @@ def sweep(
             help="A list such as rls,beacon, or a range START:STOP:STEP; repeatable.",
         ),
     ] = None,
+    scheme: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="'NAME: table.key=VALUE, ...'",
+            help="A named set of keys, for which the whole grid is run; repeatable.",
+        ),
+    ] = None,
     settings: Settings = None,
     level: Annotated[
         str, typer.Option(metavar="waveform|symbol", help="Whole runs, or the fast path.")
@@ -64,13 +73,14 @@ def sweep(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Measure error rates over a grid of flowgraph keys, with confidence intervals."""
+    """Measure figures of merit over a grid of flowgraph keys, with confidence intervals."""
     with reporting_errors():
         from sdrwsn.config.loading import parse_settings
         from sdrwsn.experiments.sweep.grid import parse_grid
         from sdrwsn.experiments.sweep.plan import load_first_point
+        from sdrwsn.experiments.sweep.schemes import parse_schemes
 
-        grid = parse_grid(vary or [])
+        grid, schemes = parse_grid(vary or []), parse_schemes(scheme or [])
         loaded = load_first_point(flowgraph, parse_settings(settings or []), grid)
 
         from sdrwsn.experiments.sweep import driver
@@ -79,6 +89,7 @@ def sweep(
             result = driver.sweep(
                 loaded,
                 grid,
+                schemes=schemes,
                 level=level,
                 frames=frames,
                 precision=precision,
@@ -91,10 +102,24 @@ def sweep(
                 progress=progress,
             )
         if out:
-            from sdrwsn.experiments.sweep.outputs import OUTPUT_NAMES, PLOT_NAME
+            from sdrwsn.experiments.sweep.outputs import (
+                COMMAND_NAME,
+                OUTPUT_NAMES,
+                PLOT_NAME,
+                replace_file,
+            )
+            from sdrwsn.report.sweep_files import command_line
             from sdrwsn.report.sweep_plot import plot_sweep
 
             plot_sweep(result, out / PLOT_NAME)
+            options = {"vary": vary, "scheme": scheme, "set": settings, "level": level}
+            counts = {"frames": frames, "precision": precision, "batch-frames": batch_frames}
+            command = command_line(
+                "sweep", flowgraph, options | counts | {"seed": seed, "out": out}
+            )
+            # Its paths may be relative, and parentheses keep the user's shell where it is.
+            line = f"(cd {shlex.quote(str(Path.cwd()))} && {command})\n"
+            replace_file(out / COMMAND_NAME, os.fsencode(line))
             tell(f"wrote {', '.join(OUTPUT_NAMES)} in {out}")
         if as_json:
             print_json(result.to_dict())

@@ -1,4 +1,4 @@
-"""The exact bit error rate of each Gray-mapped modulation, with and without fading."""
+"""The exact error rates of each Gray-mapped modulation, with and without fading."""
 
 import math
 from numbers import Real
@@ -17,6 +17,14 @@ _TERMS: dict[str, list[tuple[float, float, float]]] = {
     "qpsk": [(1, 1 / 2, _PI / 2)],
     "8psk": [(1 / 3, math.sin(edge) ** 2, _PI - edge) for edge in (_PI / 8, 3 * _PI / 8)],
     "16qam": [(3 / 4, 1 / 10, _PI / 2), (1 / 2, 9 / 10, _PI / 2), (-1 / 4, 25 / 10, _PI / 2)],
+}
+# The same for whole symbols. With a = pi / 4, a term is w Q^2.
+_SYMBOL_TERMS: dict[str, list[tuple[float, float, float]]] = {
+    **{
+        name: [(1, math.sin(_PI / size) ** 2, _PI - _PI / size)]
+        for name, size in (("bpsk", 2), ("qpsk", 4), ("8psk", 8))
+    },
+    "16qam": [(3, 1 / 10, _PI / 2), (-9 / 4, 1 / 10, _PI / 4)],
 }
 _MAX_BRANCHES = 1024
 _LARGEST_DB = 300  # Nothing changes beyond it, and powers stay finite within it.
@@ -39,7 +47,17 @@ def bit_error_rate(
         raise InputError(f"modulation must be one of {', '.join(_TERMS)}, not {modulation!r}")
     snr, k = _ratio("snr_db", snr_db), _ratio("rician_k_db", rician_k_db)
     check_count("num_branches", num_branches, 1, _MAX_BRANCHES)
+    return _craig(_TERMS[modulation], snr, k, num_branches)
 
+
+def symbol_error_rate(modulation: str, snr_db: float) -> float:
+    """Without fading."""
+    return _craig(_SYMBOL_TERMS[modulation], _ratio("snr_db", snr_db), _ratio("k", math.inf), 1)
+
+
+def _craig(
+    terms: list[tuple[float, float, float]], snr: float, k: float, num_branches: int
+) -> float:
     def mean_exponential(angle: float, gain: float) -> float:
         """E[exp(-x |h|^2)] over the fading, for x = g SNR / sin^2 t."""
         x = gain * snr / math.sin(angle) ** 2
@@ -48,7 +66,7 @@ def bit_error_rate(
 
     return sum(
         weight / _PI * quad(mean_exponential, 0, end, (gain,), epsabs=0, full_output=True)[0]
-        for weight, gain, end in _TERMS[modulation]
+        for weight, gain, end in terms
     )
 
 

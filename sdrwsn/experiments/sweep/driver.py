@@ -9,8 +9,10 @@ from typing import Any
 from sdrwsn._checks import check_count, check_number
 from sdrwsn._errors import InputError
 from sdrwsn._processes import Pool
+from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import FlowgraphLike
 from sdrwsn.experiments.cores import MAX_WORKERS, usable_cores
+from sdrwsn.experiments.sweep.closed_forms import closed_forms
 from sdrwsn.experiments.sweep.cluster import Cluster
 from sdrwsn.experiments.sweep.grid import check_grid
 from sdrwsn.experiments.sweep.journal import Journal, open_journal
@@ -18,6 +20,7 @@ from sdrwsn.experiments.sweep.outputs import write_tables
 from sdrwsn.experiments.sweep.plan import Plan, describe, make_plan
 from sdrwsn.experiments.sweep.result import SweepResult
 from sdrwsn.experiments.sweep.schedule import Schedule, SweepProgress
+from sdrwsn.experiments.sweep.schemes import check_schemes
 from sdrwsn.experiments.sweep.workers import ThisProcess, Workers, carry_out
 from sdrwsn.nodes.payload import MAX_FRAMES
 
@@ -31,6 +34,7 @@ def sweep(
     flowgraph: FlowgraphLike,
     vary: Mapping[str, Iterable[Any]],
     *,
+    schemes: Mapping[str, Mapping[str, Any]] | None = None,
     level: str = "waveform",
     frames: int = 10_000,
     precision: float = 0.1,
@@ -44,6 +48,7 @@ def sweep(
 ) -> SweepResult:
     """Emulate `flowgraph` at every combination of the values in `vary`, as `sdrwsn sweep` does.
 
+    `schemes` maps names to dotted keys and their values; the whole grid is run for each.
     `level` is "waveform" or the faster "symbol". A point stops once half the width of its BER's 95%
     interval is under `precision` times the BER, or else at `frames` frames per source. Frames come
     in independent runs of `batch_frames`. `out` is a folder for the tables, from which the same
@@ -59,7 +64,8 @@ def sweep(
     batch_frames = check_count("batch_frames", batch_frames, 1, _MAX_BATCH_FRAMES)
     seed = check_count("seed", seed, 0, 2**63 - 1)
     start_workers = _choose_workers(workers, scheduler)
-    plan = make_plan(flowgraph, check_grid(vary), level, seed, batch_frames)
+    grid = check_grid(vary)
+    plan = make_plan(flowgraph, grid, level, seed, batch_frames, check_schemes(schemes, grid))
     if (num_batches := len(plan.points) * -(-frames // batch_frames)) > _MAX_BATCHES:
         raise InputError(
             f"this sweep could need {num_batches:,} batches; the limit is {_MAX_BATCHES:,}. "
@@ -81,7 +87,11 @@ def sweep(
         result = SweepResult(
             plan.first.name, level, seed, batch_frames, precision, schedule.results
         )
+        for point, figures in zip(plan.points, result.points, strict=True):
+            for name, value in closed_forms(Derived(point.flowgraph)).items():
+                setattr(figures, f"{name}_theory", value)
         if out is not None:
+            result._folder = Path(out).absolute()
             write_tables(result, Path(out))
     return result
 

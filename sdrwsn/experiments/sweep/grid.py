@@ -23,7 +23,7 @@ _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
 _RANGE_FORM = "START:STOP:STEP, such as 0:10:2, or START:STOP:xFACTOR, such as 1e-5:1e-3:x10"
 
 
-def parse_grid(texts: Iterable[str]) -> Grid:
+def parse_grid(texts: Iterable[str], option: str = "--vary") -> Grid:
     """A grid from `table.key=VALUES` texts, each a list of values and ranges.
 
     >>> parse_grid(["channel.snr_db=0:4:2,10", "network.relays=[],[4,4]"])
@@ -34,11 +34,11 @@ def parse_grid(texts: Iterable[str]) -> Grid:
         key, equals, values = (part.strip() for part in text.partition("="))
         if not key or not equals:
             raise InputError(
-                f"--vary takes table.key=VALUES, such as channel.snr_db=0:10:2, not {text!r}"
+                f"{option} takes table.key=VALUES, such as channel.snr_db=0:10:2, not {text!r}"
             )
         if key in vary:
-            raise InputError(f"--vary names {key} twice; join its values with commas")
-        vary[key] = _values(key, values)
+            raise InputError(f"{option} names {key} twice; join its values with commas")
+        vary[key] = _values(key, values, option)
     return check_grid(vary)
 
 
@@ -84,7 +84,7 @@ def labelled(grid: Grid) -> Grid:
     """As it can be stored and shown. An object goes by its class's name, numbered if need be."""
     labels: Grid = {}
     for key, values in grid.items():
-        names = [_label(value) for value in values]
+        names = [label_of(value) for value in values]
         labels[key] = [
             f"{name} #{names[: at + 1].count(name)}" if names.count(name) > 1 else name
             for at, name in enumerate(names)
@@ -92,29 +92,29 @@ def labelled(grid: Grid) -> Grid:
     return labels
 
 
-def _label(value: Any) -> Any:
+def label_of(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _label(item) for key, item in value.items()}
+        return {key: label_of(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_label(item) for item in value]
+        return [label_of(item) for item in value]
     return value if value is None or isinstance(value, str | int | float) else name_of(value)
 
 
-def _values(key: str, text: str) -> Iterator[Any]:
-    for item in _split(text):
+def _values(key: str, text: str, option: str) -> Iterator[Any]:
+    for item in split_at_commas(text):
         if not item:
-            raise InputError(f"--vary {key} has an empty value; write a list such as 0,2,4")
+            raise InputError(f"{option} {key} has an empty value; write a list such as 0,2,4")
         if kind_of_key(key) and ":" in item:
             parts = (str(as_number(key, part, kind_of_key(key))) for part in item.split(":"))
             yield from _range(key, ":".join(parts))
         elif _RANGE_LIKE.fullmatch(item):
-            yield from _range(key, item)
+            yield from _range(f"{option} {key}", item)
         else:
             yield parse_settings([f"{key}={item}"])[key]
 
 
-def _split(text: str) -> Iterator[str]:
-    """At the commas that lie outside brackets and quotes."""
+def split_at_commas(text: str) -> Iterator[str]:
+    """At those that lie outside brackets and quotes."""
     depth = start = 0
     for token in _TOKEN.finditer(text):
         depth += {"[": 1, "{": 1, "]": -1, "}": -1}.get(token[0], 0)
@@ -124,10 +124,10 @@ def _split(text: str) -> Iterator[str]:
     yield text[start:].strip()
 
 
-def _range(key: str, text: str) -> Iterator[int | float]:
+def _range(name: str, text: str) -> Iterator[int | float]:
     match = _RANGE.fullmatch(text)
     if not match:
-        raise InputError(f"--vary {key}: {text} is no range; write {_RANGE_FORM}")
+        raise InputError(f"{name}: {text} is no range; write {_RANGE_FORM}")
     # In decimal, so that 0:0.3:0.1 ends on exactly 0.3.
     start, stop, step = (Decimal(match[group]) for group in (1, 2, 4))
     low, high = sorted((start, stop))
@@ -138,7 +138,7 @@ def _range(key: str, text: str) -> Iterator[int | float]:
     stalls = term(1) == start or (match[3] and min(low, step) <= 0)
     if stalls or not (low <= term(1) <= high or low == high):
         raise InputError(
-            f"--vary {key}: steps of {match[3]}{match[4]} do not lead from {match[1]} to "
+            f"{name}: steps of {match[3]}{match[4]} do not lead from {match[1]} to "
             f"{match[2]}; write {_RANGE_FORM}"
         )
     whole = all(number == int(number) for number in (start, step))

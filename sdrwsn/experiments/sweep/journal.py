@@ -42,6 +42,7 @@ class _Header(_Stamp):
     trace_sha256: list[str]
     flowgraph: dict[str, Any]
     code_sha256: list[str] = []
+    schemes: list[tuple[str, dict[str, Any]]] = []
 
 
 class _Entry(msgspec.Struct):
@@ -90,6 +91,7 @@ class Journal:
             plan.trace_sha256,
             to_stored(plan.first),
             plan.code_sha256,
+            list(storable(plan.schemes).items()),
         )
         file.seek(0)
         line = file.readline(_MAX_HEADER_BYTES)
@@ -164,7 +166,7 @@ class Journal:
         raise InputError(f"{self._path} is not a sweep's journal, or is damaged; {_REMEDY}")
 
     def _differences(self, there: _Header, here: _Header) -> Iterator[tuple[str, Any, Any]]:
-        for name in ("level", "seed", "batch_frames", "grid", "trace_sha256"):
+        for name in ("level", "seed", "batch_frames", "grid", "schemes", "trace_sha256"):
             if getattr(there, name) != getattr(here, name):
                 yield name, getattr(there, name), getattr(here, name)
         # Loading fills in the keys that later releases have added.

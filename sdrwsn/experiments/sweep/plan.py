@@ -15,8 +15,9 @@ from sdrwsn._errors import InputError, InputWarning
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import FlowgraphLike, build, load_flowgraph
 from sdrwsn.emulator.trace import load_trace
-from sdrwsn.experiments.sweep.grid import Grid, labelled
+from sdrwsn.experiments.sweep.grid import MAX_POINTS, Grid, label_of, labelled
 from sdrwsn.experiments.sweep.own_code import OwnCode
+from sdrwsn.experiments.sweep.schemes import SCHEME, Schemes, with_scheme
 from sdrwsn.experiments.sweep.symbol_rules import check_symbol_grid, check_symbol_level
 from sdrwsn.scoring.merit import coherence_frames
 
@@ -28,6 +29,8 @@ class Point:
     settings: dict[str, Any]
     flowgraph: Flowgraph
     """With `settings` applied."""
+    air: str
+    """The same text for points that differ in `receiver` keys alone."""
     frames_lost_together: int
     """How many frames in a row one unlucky draw can ruin."""
 
@@ -37,9 +40,11 @@ class Plan:
     """All that decides what a batch will count."""
 
     first: Flowgraph
-    """The flowgraph at the first point. The others differ from it in the grid's keys alone."""
+    """With the grid's first values. Points differ from it in those keys and their scheme's."""
     grid: Grid
     """With a label for each object."""
+    schemes: Schemes
+    """Likewise."""
     level: str
     seed: int
     batch_frames: int
@@ -50,24 +55,33 @@ class Plan:
 
 
 def make_plan(
-    flowgraph: FlowgraphLike, grid: Grid, level: str, seed: int, batch_frames: int
+    flowgraph: FlowgraphLike,
+    grid: Grid,
+    level: str,
+    seed: int,
+    batch_frames: int,
+    schemes: Schemes | None = None,
 ) -> Plan:
     if level not in LEVELS:
         raise InputError(f'level must be "waveform" or "symbol", not {level!r}')
     points = []
     traces: dict[str, str] = {}
-    code, labels = OwnCode(), labelled(grid)
+    code, labels, schemes = OwnCode(), labelled(grid), schemes or {}
+    if len(schemes) * math.prod(map(len, grid.values())) > MAX_POINTS:
+        raise InputError(f"with its schemes, the sweep passes the limit of {MAX_POINTS} points")
     with _first_warnings_only():
         first = load_first_point(flowgraph, {}, grid)
         if level == "symbol":
-            check_symbol_grid(grid)
+            check_symbol_grid(grid | _varied_by(schemes))
         document = first.to_dict()
-        for values, names in zip(product(*grid.values()), product(*labels.values()), strict=True):
-            settings = dict(zip(grid, names, strict=True))
+        rows = zip(product(*grid.values()), product(*labels.values()), strict=True)
+        for (scheme, keys), (values, names) in product(schemes.items() or [(None, {})], rows):
+            named = dict(zip(grid, names, strict=True))
+            settings = named if scheme is None else {SCHEME: scheme} | named
             label = f"{first.name} at {describe(settings)}" if settings else first.name
-            derived = Derived(
-                build(document, dict(zip(grid, values, strict=True)), first.name, label)
-            )
+            varied = dict(zip(grid, values, strict=True))
+            built = build(document, varied, first.name, label, quiet=bool(keys))
+            derived = Derived(with_scheme(built, keys, label) if keys else built)
             try:
                 _check_emulated(derived)
                 if level == "symbol":
@@ -75,8 +89,18 @@ def make_plan(
                 resolved = code.fixed(_with_trace_checked(derived, batch_frames, traces))
             except InputError as error:
                 raise InputError(f"{label}: {error}") from None
-            points.append(Point(settings, resolved, frames_lost_together(derived, batch_frames)))
-    return Plan(first, labels, level, seed, batch_frames, points, [*traces.values()], code.digests)
+            air = {
+                k: v for k, v in (named | label_of(keys)).items() if not k.startswith("receiver")
+            }
+            lost_together = frames_lost_together(derived, batch_frames)
+            points.append(Point(settings, resolved, value_text(air), lost_together))
+    digests = [*traces.values()], code.digests
+    return Plan(first, labels, label_of(schemes), level, seed, batch_frames, points, *digests)
+
+
+def _varied_by(schemes: Schemes) -> Grid:
+    keys = {key: None for own in schemes.values() for key in own}
+    return {key: list({repr(own.get(key)) for own in schemes.values()}) for key in keys}
 
 
 def load_first_point(

@@ -1,7 +1,8 @@
 """What a sweep reports. The fields are described in docs/sweeps.md."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,13 @@ class PointResult(Merit):
     bit_errors: int
     precise: bool
     """Whether the BER's interval is as narrow as was asked."""
+    _: KW_ONLY
+    ber_theory: float | None = None
+    """This and the rest are closed forms, where one applies."""
+    fer_theory: float | None = None
+    outage_theory: float | None = None
+    goodput_bps_theory: float | None = None
+    energy_per_bit_theory: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         values = asdict(self)
@@ -54,6 +62,10 @@ class SweepResult:
     batch_frames: int
     precision: float
     points: list[PointResult]
+
+    def __post_init__(self) -> None:
+        self._folder: Path | None = None
+        """Where it is stored, if anywhere."""
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from sdrwsn.experiments.sweep.batch import BatchId, Counts, Orders, batch_seed
-from sdrwsn.experiments.sweep.plan import Plan, value_text
+from sdrwsn.experiments.sweep.plan import Plan
 from sdrwsn.experiments.sweep.result import PointResult, summarise
 
 # Looking seldom, and not early, keeps a lucky run of batches from ending a point.
@@ -50,8 +50,7 @@ class Schedule:
         comparisons: dict[str, _Comparison] = {}
         self._comparison_of = []
         for index, point in enumerate(plan.points):
-            shared = [v for key, v in point.settings.items() if key.split(".")[0] != "receiver"]
-            comparison = comparisons.setdefault(value_text(shared), _Comparison(first_look))
+            comparison = comparisons.setdefault(point.air, _Comparison(first_look))
             comparison.points.append(index)
             self._comparison_of.append(comparison)
         self._unfinished = list(comparisons.values())

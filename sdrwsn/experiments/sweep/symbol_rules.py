@@ -38,12 +38,15 @@ def check_symbol_grid(grid: Grid) -> None:
 
 
 def check_symbol_level(derived: Derived) -> None:
-    refused = dict.fromkeys([*_refused_keys(derived.flowgraph), *_refused_impairments(derived)])
-    if refused:
+    if refused := unhonoured_keys(derived):
         raise InputError(
             f"the symbol level cannot honour {', '.join(refused)}; "
             f"{_REMEDY}, or go back to the defaults"
         )
+
+
+def unhonoured_keys(derived: Derived) -> list[str]:
+    return list(dict.fromkeys([*_refused_keys(derived.flowgraph), *_refused_impairments(derived)]))
 
 
 def _refused_keys(flowgraph: Flowgraph) -> Iterator[str]:
