@@ -49,7 +49,11 @@ Channels = Annotated[
 ]
 Recording = Annotated[
     str | None,
-    typer.Option("--recording", metavar="NAME", help="Which recording of an archive or folder."),
+    typer.Option(
+        "--recording",
+        metavar="NAME",
+        help="Which recording of an archive or folder, or variable of a .mat.",
+    ),
 ]
 
 
@@ -59,7 +63,7 @@ def info(
         typer.Argument(
             metavar="FILE",
             parser=path_or_pipe,
-            help="A SigMF, raw, WAV or NumPy recording; - for a pipe.",
+            help="SigMF, raw, WAV, File Meta, .sdriq, .mat, .npy or CSV; - for a pipe.",
         ),
     ],
     datatype: Format = None,
@@ -134,7 +138,7 @@ def convert(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Convert an IQ file between SigMF, raw and WAV."""
+    """Convert any IQ file to SigMF, raw or WAV."""
     from sdrwsn.iq.convert import convert as write_excerpt
     from sdrwsn.iq.excerpt import Excerpt
     from sdrwsn.iq.reader import open_iq

@@ -10,7 +10,7 @@ from typing import Any
 from sdrwsn._errors import InputError
 from sdrwsn.iq import sigmf_fields as keys
 from sdrwsn.iq.archives import ARCHIVE_SUFFIXES
-from sdrwsn.iq.datatypes import Datatype, parse_datatype
+from sdrwsn.iq.datatypes import Datatype, parse_datatype, sigmf_datatype
 from sdrwsn.iq.excerpt import Excerpt
 from sdrwsn.iq.names import read_name
 from sdrwsn.iq.plain_writers import MAX_WAV_FIELD, WAV_SAMPLE_TYPES, RawWriter, WavWriter
@@ -63,7 +63,7 @@ def convert(
 def _widest_datatype(excerpt: Excerpt) -> Datatype:
     """The input's own datatype, or a float where it has several or none that SigMF knows."""
     datatypes = {dataset.datatype for dataset in excerpt.file_map.datasets}
-    if len(datatypes) == 1 and excerpt.file_map.datatype.bits != 24:
+    if len(datatypes) == 1 and sigmf_datatype(excerpt.file_map.datatype.name):
         return excerpt.file_map.datatype
     return Datatype(any(datatype.is_complex for datatype in datatypes), "f", 32)
 

@@ -1,4 +1,4 @@
-"""How samples are stored: SigMF's 28 datatypes, and the 24-bit integers of WAV."""
+"""How samples are stored: SigMF's 28 datatypes, and the few others that files hold."""
 
 import re
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ class Datatype:
     kind: str  # "f", "i" or "u"
     bits: int
     big_endian: bool = False
+    padded: bool = False  # 24 bits, stored in the low three bytes of four.
 
     @property
     def name(self) -> str:
@@ -34,20 +35,20 @@ class Datatype:
 
     @property
     def sample_bytes(self) -> int:
-        return self.components * self.bits // 8
+        return self.components * (self.bits // 8 + self.padded)
 
     @property
-    def _stored_as(self) -> str:
-        return f"{'>' if self.big_endian else '<'}{self.kind}{self.bits // 8}"
+    def stored_as(self) -> str:
+        return f"{'>' if self.big_endian else '<'}{self.kind}{self.bits // 8 + self.padded}"
 
     def decode(self, stored: bytes, channels: int) -> Array:
         """Whole samples as a new complex64 array of shape (samples, channels)."""
-        if self.bits == 24:
+        if self.bits == 24 and not self.padded:
             widened = np.zeros((len(stored) // 3, 4), np.uint8)
             widened[:, 1:] = np.frombuffer(stored, np.uint8).reshape(-1, 3)
             values: Array = widened.view("<i4").ravel() >> 8
         else:
-            values = np.frombuffer(stored, self._stored_as)
+            values = np.frombuffer(stored, self.stored_as)
         full_scale = 2.0 ** (self.bits - 1)
         if self.kind == "u":
             values = np.subtract(values, full_scale, dtype="f8" if self.bits == 32 else "f4")
@@ -68,14 +69,14 @@ class Datatype:
             if not self.is_complex:
                 parts = parts[::2]
             if self.kind == "f":
-                return parts.astype(self._stored_as, copy=False).tobytes(), 0
+                return parts.astype(self.stored_as, copy=False).tobytes(), 0
             clipped = parts.size - int(np.count_nonzero(np.abs(parts) <= 1))
             full_scale = 2.0 ** (self.bits - 1)
             levels = np.nan_to_num(np.rint(parts.astype(np.float64) * full_scale), copy=False)
         np.clip(levels, -full_scale, full_scale - 1, out=levels)
         if self.kind == "u":
             levels += full_scale
-        return levels.astype(self._stored_as).tobytes(), clipped
+        return levels.astype(self.stored_as).tobytes(), clipped
 
 
 def sigmf_datatype(name: object) -> Datatype | None:

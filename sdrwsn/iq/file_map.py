@@ -90,6 +90,22 @@ def whole_samples(label: str, size_bytes: int, step_bytes: int) -> int:
     return samples
 
 
+def chosen_datatype(label: str, container: str, stated: Datatype, overrides: Overrides) -> Datatype:
+    """The user's if there is one, with a warning where the header gives another kind of number."""
+    asked = overrides.datatype or stated
+    if (asked.kind, asked.bits) != (stated.kind, stated.bits):
+        warn(
+            f"{label}: its {container} header gives {stated.name}, but it is read as {asked.name}; "
+            "leave out --format unless the header is wrong"
+        )
+    return asked
+
+
+def valid_hertz(value: object) -> float | None:
+    """A rate or frequency from a header, where 0 and nonsense stand for unknown."""
+    return float(value) if isinstance(value, int | float) and 0 < value <= MAX_HZ else None
+
+
 def empty_file_error(label: str) -> InputError:
     return InputError(f"{label}: is empty; pass a recording that holds at least one whole sample")
 

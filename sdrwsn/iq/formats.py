@@ -9,14 +9,28 @@ from sdrwsn._errors import InputError
 from sdrwsn.iq.archives import ARCHIVE_SUFFIXES, Archive
 from sdrwsn.iq.datatypes import FORMAT_HINT, parse_datatype
 from sdrwsn.iq.file_map import MAX_CHANNELS, MAX_HZ, FileMap, Overrides, empty_file_error
-from sdrwsn.iq.raw import npy_file_map, raw_file_map
+from sdrwsn.iq.file_meta_reader import detached_headers, file_meta_file_map, is_file_meta
+from sdrwsn.iq.inflating import gunzipped, gzip_head, is_gzip
+from sdrwsn.iq.mat_reader import is_mat, mat_file_map
+from sdrwsn.iq.numpy_reader import is_npy, is_npz, npy_file_map, npz_file_map
+from sdrwsn.iq.raw import raw_file_map
+from sdrwsn.iq.sdriq_reader import is_sdriq, sdriq_file_map
 from sdrwsn.iq.sigmf_fields import COLLECTION_SUFFIX, DATA_SUFFIX, META_SUFFIX, base_name
 from sdrwsn.iq.sigmf_folders import collection_file_map, folder_file_map
 from sdrwsn.iq.sigmf_reader import recording_file_map
-from sdrwsn.iq.storage import DiskFolder, StoredFile, reading
+from sdrwsn.iq.signatures import HEAD_BYTES, is_tar, is_zip, refuse_other_formats, text_encoding
+from sdrwsn.iq.storage import DiskFolder, StoredFile, reading, warn
+from sdrwsn.iq.text_reader import text_file_map
 from sdrwsn.iq.wav_reader import is_wav, wav_file_map
 
 _PACKED_SUFFIXES = (*ARCHIVE_SUFFIXES, ".tar", ".tar.gz", ".tgz", ".tar.xz", ".zip")
+_PROMISES = {
+    ".wav": "has no WAV header",
+    ".npy": "has no NumPy header",
+    ".mat": "has no MATLAB header",
+    ".csv": "is not text",
+    ".gz": "has no gzip header, so it cannot be unpacked",
+}
 
 
 def find_file_map(
@@ -55,16 +69,14 @@ def _file_map(path: Path, recording: str | None, overrides: Overrides) -> FileMa
     if path.is_dir():
         return folder_file_map(DiskFolder(path), recording, overrides)
     if path.name.lower().endswith(_PACKED_SUFFIXES):
-        file_map = folder_file_map(Archive(path), recording, overrides)
-        return replace(file_map, container=f"{file_map.container} archive")
+        return _archive_file_map(Archive(path), recording, overrides)
     folder = DiskFolder(path.parent, named=path)
     if path.name.endswith(COLLECTION_SUFFIX):
         if recording is None:
             return collection_file_map(folder, path.name, overrides)
         return folder_file_map(folder, recording, overrides)
-    if recording is not None:
-        raise InputError(f"{path}: is not an archive, collection or folder; leave out --recording")
     if path.name.endswith((META_SUFFIX, DATA_SUFFIX)):
+        _refuse_choice(path, recording)
         base = base_name(path.name)
         if os.path.lexists(path.parent / (base + META_SUFFIX)):
             return recording_file_map(folder, base, overrides)
@@ -72,22 +84,56 @@ def _file_map(path: Path, recording: str | None, overrides: Overrides) -> FileMa
             raise InputError(
                 f"{path}: its metadata {base}{META_SUFFIX} is missing; restore it, or {FORMAT_HINT}"
             )
-    return _single_file_file_map(StoredFile.at(path), overrides)
+    file = StoredFile.at(path)
+    if not is_gzip(file):
+        return _file_map_by_content(file, recording, overrides)
+    if is_tar(gzip_head(file)):
+        return _archive_file_map(Archive(path), recording, overrides)
+    file_map = _file_map_by_content(gunzipped(file), recording, overrides)
+    return replace(file_map, container=f"{file_map.container} in gzip")
 
 
-def _single_file_file_map(file: StoredFile, overrides: Overrides) -> FileMap:
-    head = file.head(64)
-    suffix = file.on_disk.suffix.lower()
+def _archive_file_map(archive: Archive, recording: str | None, overrides: Overrides) -> FileMap:
+    file_map = folder_file_map(archive, recording, overrides)
+    return replace(file_map, container=f"{file_map.container} archive")
+
+
+def _file_map_by_content(file: StoredFile, recording: str | None, overrides: Overrides) -> FileMap:
+    """Only a file that does not identify itself is raw samples, whatever its name or --format."""
+    head = file.head(HEAD_BYTES)
     if not head:
         raise empty_file_error(file.label)
+    if is_mat(head):
+        return mat_file_map(file, recording, overrides)
+    if (is_tar(head) or is_zip(head)) and not file.unpacked_name:
+        archive = Archive(file.on_disk)
+        if any(name.endswith(META_SUFFIX) for name in archive.names()):
+            return _archive_file_map(archive, recording, overrides)
+        if is_npz(archive):
+            return npz_file_map(file, archive, recording, overrides)
+    refuse_other_formats(file.label, head)
+    _refuse_choice(file.label, recording)
     if is_wav(head):
         return wav_file_map(file, overrides)
-    if head.startswith(b"\x93NUMPY"):
+    if is_npy(head):
         return npy_file_map(file, overrides)
-    if head.startswith(b"version https://git-lfs"):
-        raise InputError(f"{file.label}: is a Git LFS pointer; fetch the file with git lfs pull")
-    if suffix in (".gz", ".xz", ".bz2", ".zst"):
-        raise InputError(f"{file.label}: is compressed, but not a SigMF archive; unpack it first")
-    if suffix == ".wav" and overrides.datatype is None:
-        raise InputError(f"{file.label}: has no WAV header; if it is raw samples, {FORMAT_HINT}")
+    if is_file_meta(head) or detached_headers(file):
+        return file_meta_file_map(file, overrides)
+    if is_sdriq(head):
+        return sdriq_file_map(file, overrides)
+    if encoding := text_encoding(head):
+        return text_file_map(file, encoding, overrides)
+    suffix = file.name.suffix.lower()
+    if suffix == ".sdriq":
+        return sdriq_file_map(file, overrides)
+    if suffix in _PROMISES:
+        lacks = f"{file.label}: {_PROMISES[suffix]}"
+        if overrides.datatype is None:
+            raise InputError(f"{lacks}; if it is raw samples, {FORMAT_HINT}")
+        warn(f"{lacks}, and is read as raw samples")
     return raw_file_map(file, overrides)
+
+
+def _refuse_choice(label: object, recording: str | None) -> None:
+    if recording is not None:
+        raise InputError(f"{label}: is not an archive, collection or folder; leave out --recording")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sdrwsn._units import FREQUENCY, parse_quantity
 from sdrwsn.iq.datatypes import Datatype, common_datatype
-from sdrwsn.iq.file_map import MAX_HZ
+from sdrwsn.iq.file_map import valid_hertz
 
 _SUFFIX_DATATYPES = {
     "data": "cu8",
@@ -56,8 +56,7 @@ def read_name(path: PurePath) -> NameHints:
 
 def _hertz(number: str, prefix: str = "") -> float | None:
     """In a file's name, m is mega too."""
-    value = parse_quantity(number.replace("_", ".") + prefix.upper(), FREQUENCY)
-    return value if 0 < value <= MAX_HZ else None
+    return valid_hertz(parse_quantity(number.replace("_", ".") + prefix.upper(), FREQUENCY))
 
 
 def _only(values: set[float | None]) -> float | None:

@@ -141,12 +141,12 @@ def open_iq(
     channels: int | None = None,
     recording: str | None = None,
 ) -> IqFile:
-    """Open a SigMF, raw, WAV or NumPy recording.
+    """Open a SigMF, raw, WAV, File Meta, SDRangel, MATLAB, NumPy or text recording.
 
     For SigMF, `path` is either file of a pair, their base name, a collection, an archive or a
-    folder; `recording` names one recording where there are several. `datatype` (cu8, cs8, cs16,
-    cf32 or a SigMF name), `sample_rate` and `frequency` in Hz, and the number of interleaved
-    `channels` win over what the file and its name say.
+    folder; `recording` names one recording, or variable, where there are several. `datatype` (cu8,
+    cs8, cs16, cf32 or a SigMF name), `sample_rate` and `frequency` in Hz, and the number of
+    interleaved `channels` win over what the file and its name say.
 
     A cut-off file gives its whole samples and an InputWarning; an unusable one, an InputError.
     "-" is standard input. It and named pipes are read as the samples come: use `chunks`.

@@ -11,10 +11,10 @@ import zipfile
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath, PurePosixPath
 from typing import IO, Any, cast
 
 from sdrwsn._errors import InputError, InputWarning
@@ -49,6 +49,12 @@ class StoredFile:
     open: Callable[[], IO[bytes]]
     on_disk: Path
     disk_bytes: int
+    unpacked_name: str | None = None
+
+    @property
+    def name(self) -> PurePath:
+        """The name that may give its type and rate."""
+        return PurePath(self.unpacked_name or self.on_disk.name)
 
     @classmethod
     def at(cls, path: Path) -> "StoredFile":
@@ -81,13 +87,9 @@ class StoredFile:
         return digest.hexdigest()
 
 
-class Window(io.RawIOBase):
-    """`size_bytes` of `stream` from `start_byte`, as a file. It closes `stream` if it `owns` it."""
-
-    def __init__(self, stream: IO[bytes], start_byte: int, size_bytes: int, *, owns: bool) -> None:
-        self._stream, self._start_byte, self._size_bytes = stream, start_byte, size_bytes
-        self._owns = owns
-        self._position = 0
+class _Seekable(io.RawIOBase):
+    def __init__(self, size_bytes: int) -> None:
+        self._size_bytes, self._position = size_bytes, 0
 
     def readable(self) -> bool:
         return True
@@ -99,6 +101,14 @@ class Window(io.RawIOBase):
         self._position = offset + (0, self._position, self._size_bytes)[whence]
         return self._position
 
+
+class Window(_Seekable):
+    """`size_bytes` of `stream` from `start_byte`, as a file. It closes `stream` if it `owns` it."""
+
+    def __init__(self, stream: IO[bytes], start_byte: int, size_bytes: int, *, owns: bool) -> None:
+        super().__init__(size_bytes)
+        self._stream, self._start_byte, self._owns = stream, start_byte, owns
+
     def readinto(self, buffer: Any) -> int:
         self._stream.seek(self._start_byte + self._position)
         data = self._stream.read(max(0, min(len(buffer), self._size_bytes - self._position)))
@@ -109,6 +119,46 @@ class Window(io.RawIOBase):
     def close(self) -> None:
         if self._owns:
             self._stream.close()
+        super().close()
+
+
+BlockAt = Callable[[int], tuple[int, bytes]]
+"""Gives the block that holds a byte, and where that block starts."""
+
+
+def computed_file(
+    source: StoredFile, size_bytes: int, start_reading: Callable[[ExitStack], BlockAt]
+) -> StoredFile:
+    """A file whose bytes are worked out from `source` as they are read, a block at a time.
+
+    `start_reading` leaves what it opens on the stack. It is pickled, so it must not be a closure.
+    """
+    opener = cast(Callable[[], IO[bytes]], partial(_Computed, size_bytes, start_reading))
+    return replace(source, size_bytes=size_bytes, open=opener)
+
+
+class _Computed(_Seekable):
+    def __init__(self, size_bytes: int, start_reading: Callable[[ExitStack], BlockAt]) -> None:
+        super().__init__(size_bytes)
+        self._block_start, self._block = 0, b""
+        self._opened = ExitStack()
+        self._block_at = start_reading(self._opened)
+
+    def readinto(self, buffer: Any) -> int:
+        filled, wanted = 0, min(len(buffer), self._size_bytes - self._position)
+        while filled < wanted:
+            if not 0 <= self._position - self._block_start < len(self._block):
+                self._block_start, self._block = self._block_at(self._position)
+            part = memoryview(self._block)[self._position - self._block_start :][: wanted - filled]
+            if not part:
+                raise EOFError("it changed while open")
+            buffer[filled : filled + len(part)] = part
+            filled += len(part)
+            self._position += len(part)
+        return filled
+
+    def close(self) -> None:
+        self._opened.close()
         super().close()
 
 

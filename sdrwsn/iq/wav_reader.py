@@ -8,7 +8,14 @@ from typing import IO
 
 from sdrwsn._errors import InputError
 from sdrwsn.iq.datatypes import Datatype
-from sdrwsn.iq.file_map import MAX_HZ, Dataset, FileMap, Overrides, check_channels, whole_samples
+from sdrwsn.iq.file_map import (
+    Dataset,
+    FileMap,
+    Overrides,
+    check_channels,
+    valid_hertz,
+    whole_samples,
+)
 from sdrwsn.iq.raw import unbroken_file_map
 from sdrwsn.iq.storage import StoredFile, reading, warn
 
@@ -145,4 +152,4 @@ def _auxi_frequency(chunk: bytes) -> float | None:
         frequency = int(match[1]) if match else 0
     else:
         frequency = int.from_bytes(chunk[AUXI_FREQUENCY_BYTE : AUXI_FREQUENCY_BYTE + 4], "little")
-    return float(frequency) if 0 < frequency <= MAX_HZ else None
+    return valid_hertz(frequency)

@@ -235,3 +235,66 @@ def test_the_example_runs(environment):
     command = [sys.executable, ROOT / "examples" / "gnuradio_link.py"]
     output = subprocess.check_output(command, text=True, env=environment, timeout=HANG_SECONDS)
     assert output.splitlines() == [f"frame {n}: sensor {n}: {18 + n / 2} C" for n in range(8)]
+
+
+@pytest.mark.filterwarnings("error::sdrwsn.InputWarning")
+@pytest.mark.parametrize("detached", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "dtype", "is_complex", "numbers", "channels"),
+    [
+        ("FLOAT", "f4", True, 2, 1),
+        ("FLOAT", "f4", True, 6, 3),
+        ("FLOAT", "f4", False, 1, 1),
+        ("DOUBLE", "f8", True, 2, 1),
+        ("BYTE", "i1", True, 2, 1),
+        ("SHORT", "i2", True, 1, 1),  # Interleaved shorts.
+        ("SHORT", "i2", False, 2, 1),
+        ("INT", "i4", False, 1, 1),
+        ("LONG", "i8", False, 1, 1),
+        ("LONG_LONG", "i8", True, 2, 1),
+    ],
+)
+def test_file_meta_sink(gnuradio, tmp_path, kind, dtype, is_complex, numbers, channels, detached):
+    values = np.random.default_rng(1).integers(-128, 128, 600 * numbers) / 128
+    width = np.dtype(dtype).itemsize
+    source, path = tmp_path / "source", tmp_path / "take.cu8"
+    (values * (2.0 ** (8 * width - 1) if dtype[0] == "i" else 1)).astype(dtype).tofile(source)
+    layout = {"kind": kind, "is_complex": is_complex, "item_bytes": width * numbers}
+    gnuradio("file_meta", source=source, path=path, stretch=50, detached=detached, **layout)
+    expected = values.view(complex) if is_complex or numbers == 2 else values
+    for name in [path, f"{path}.hdr"][: 1 + detached]:
+        with sdrwsn.open_iq(name) as file:
+            assert (file.sample_rate, file.frequency, len(file.segments)) == (250e3, None, 1)
+            np.testing.assert_array_equal(file.read(), expected.reshape(-1, channels))
+
+
+@pytest.mark.filterwarnings("error::sdrwsn.InputWarning")
+@pytest.mark.parametrize("detached", [False, True])
+def test_file_meta_tags_give_rate_retunes_and_gaps(gnuradio, tmp_path, detached):
+    def time(sample):
+        return f"make_tuple(from_uint64(1700000000), from_double({0.5 + sample / 2e6}))"
+
+    samples = np.arange(1000, dtype=np.complex64)
+    source, path = tmp_path / "source", tmp_path / "take.dat"
+    samples.tofile(source)
+    tags = [
+        (0, "rx_time", time(0)),
+        (0, "rx_rate", "from_double(2e6)"),
+        (0, "rx_freq", "from_double(868e6)"),
+        (130, "burst", "PMT_T"),  # After it, the sink's own times lag.
+        (410, "rx_time", time(410)),
+        (555, "rx_freq", "from_double(869e6)"),
+        (720, "rx_time", time(720 + 37)),
+        (900, "rx_time", time(0)),
+    ]
+    layout = {"kind": "FLOAT", "is_complex": True, "item_bytes": 8, "stretch": 100}
+    gnuradio("file_meta", source=source, path=path, detached=detached, tags=tags, **layout)
+    with sdrwsn.open_iq(path) as file:
+        assert (file.sample_rate, file.frequency) == (2e6, 868e6)
+        np.testing.assert_array_equal(file.read()[:, 0], samples)
+        assert file.segments == (
+            (0, 555, 0, 868e6, False),
+            (555, 165, 555, 869e6, False),
+            (720, 180, 757, 869e6, True),
+            (900, 100, 937, 869e6, True),
+        )

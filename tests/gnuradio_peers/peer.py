@@ -76,6 +76,20 @@ class Peer:
         np.save(path, np.array(sink.data(), np.complex64))
         return [[t.offset, pmt.to_python(t.key), pmt.to_python(t.value)] for t in sink.tags()]
 
+    def file_meta(self, source, path, kind, is_complex, item_bytes, stretch, detached, tags=()):
+        """Copies a raw file into a File Meta Sink. A tag is an offset, a key and an expression."""
+        stored = np.fromfile(source, np.uint8).tolist()
+        marks = [make_tag(offset, expression) for offset, _, expression in tags]
+        for mark, (_, key, _) in zip(marks, tags, strict=True):
+            mark.key = pmt.intern(key)
+        kind = getattr(blocks, f"GR_FILE_{kind}")
+        sink = blocks.file_meta_sink(
+            item_bytes, path, 250e3, 1, kind, is_complex, stretch, pmt.make_dict(), detached
+        )
+        self.start(blocks.vector_source_b(stored, False, item_bytes, marks), sink)
+        self.graph.wait()
+        sink.close()
+
     def relay(self, address, pass_tags=False, model=None):
         """Sends back what it gets, through a channel model if there is one."""
         chain = [zmq_source(address, pass_tags=pass_tags)]

@@ -1,14 +1,17 @@
 """Generated recordings read back, and damaged ones never raise anything but InputError."""
 
 import contextlib
+import gzip
 import json
 import tarfile
+import tracemalloc
 import zipfile
 
 import numpy as np
 import pytest
+from foreign_files import file_meta, file_meta_header, save_mat_7_3, sdriq
 from hypothesis import HealthCheck, given, settings, strategies as st
-from scipy.io import wavfile
+from scipy.io import savemat, wavfile
 
 from sdrwsn._errors import InputError
 from sdrwsn.iq.reader import open_iq
@@ -89,3 +92,62 @@ def test_any_byte_changed_or_cut(make_pair, ramp, suffix, position, byte, cut):
     position %= len(content)
     path.write_bytes(content[:position] + (b"" if cut else bytes([byte]) + content[position + 1 :]))
     assert_reads_or_is_refused(path)
+
+
+def with_detached_headers(path, samples):
+    samples.tofile(path.with_suffix(""))
+    path.write_bytes(file_meta_header(80, frequency=1e8) + file_meta_header(80, 1.0))
+
+
+WRITERS = {
+    "inline.dat": lambda path, x: path.write_bytes(file_meta(x, 8, frequency=1e8)),
+    "detached.dat.hdr": with_detached_headers,
+    "x.sdriq": lambda path, x: path.write_bytes(sdriq(range(40), 24)),
+    "4.mat": lambda path, x: savemat(path, {"fs": 1e3, "x": x}, format="4"),
+    "6.mat": lambda path, x: savemat(path, {"s": {"fs": 1e3, "x": x}, "note": "text"}),
+    "7.mat": lambda path, x: savemat(path, {"fs": 1e3, "x": x}, do_compression=True),
+    "7.3.mat": lambda path, x: save_mat_7_3(path, {"fs": 1e3, "x": x}),
+    "x.npy": lambda path, x: np.save(path, x.view("f4").T),
+    "x.npz": lambda path, x: np.savez(path, x=x, fs=1e3),
+    "x.csv": lambda path, x: np.savetxt(
+        path, np.c_[x.real, x.view("f4")], "%g", ",", header="t,I,Q"
+    ),
+    "x.txt": lambda path, x: np.savetxt(path, x.T, "%g", encoding="utf-16"),
+    "x.cf32.gz": lambda path, x: path.write_bytes(gzip.compress(x.tobytes(), mtime=0)),
+}
+
+
+def damaged(content, rng):
+    """Cut, or with bytes changed, lost or added, or with a field at its largest."""
+    at, count = rng.integers(len(content)), rng.integers(1, 9)
+    before, noise = content[:at], rng.bytes(count)
+    return [
+        before,
+        before + noise[:1] + content[at + 1 :],
+        before + noise + content[at + count :],
+        before + b"\xff\xff\xff\x7f" + content[at + 4 :],
+        before + content[at + count :],
+        before + noise + content[at:],
+    ][rng.integers(6)]
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_damage_to_other_tools_files_is_refused_or_read_in_bounded_memory(tmp_path, ramp, name):
+    path, rng, refused = tmp_path / name, np.random.default_rng(7), 0
+    WRITERS[name](path, ramp[:20])
+    content = path.read_bytes()
+    assert open_iq(path).read().shape == (20, 1)
+    tracemalloc.start()
+    try:
+        for _ in range(30):
+            path.write_bytes(damaged(content, rng))
+            try:
+                with open_iq(path) as file:
+                    assert file.read().shape == (file.samples, file.channels)
+            except InputError as error:
+                assert str(tmp_path) in str(error)  # noqa: PT017
+                refused += 1
+        assert tracemalloc.get_traced_memory()[1] < 8 << 20
+    finally:
+        tracemalloc.stop()
+    assert refused

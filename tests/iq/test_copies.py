@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from sdrwsn import InputError, InputWarning, IqFileSource, open_iq
 from sdrwsn.iq import sigmf_json
@@ -25,6 +26,8 @@ KINDS = {
     **{name: {"recording": "take"} for name in ARCHIVES},
     "take.wav": {},
     "take.npy": {},
+    "take.mat": {},
+    "take.csv.gz": {},
     "take.bin": {"datatype": "cs16", "sample_rate": 5e3, "frequency": 7e6, "channels": 2},
 }
 COPIERS = [copy.copy, copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))]
@@ -55,6 +58,8 @@ def recordings(tmp_path, make_pair, ramp, monkeypatch):
         file.setparams((2, 2, 8000, 0, "NONE", ""))
         file.writeframes(levels)
     np.save("take.npy", ramp)
+    savemat("take.mat", {"rx": ramp}, do_compression=True)
+    np.savetxt("take.csv.gz", ramp.view("f4"))
     Path("take.bin").write_bytes(levels)
     Path("elsewhere").mkdir()
 

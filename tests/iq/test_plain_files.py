@@ -1,4 +1,4 @@
-"""Raw, WAV and NumPy files."""
+"""Raw and WAV files."""
 
 import os
 import struct
@@ -148,12 +148,3 @@ def test_wav_length_that_wrapped_at_4_gib(tmp_path):
     os.truncate(path, path.stat().st_size + 2**32)
     with pytest.warns(InputWarning, match="header gives 12 bytes"):
         assert open_iq(path).samples == 2**30 + 3
-
-
-def test_numpy_arrays(tmp_path, ramp):
-    path = tmp_path / "x.npy"
-    np.save(path, (ramp * [1, 2]).astype(">c16"))
-    np.testing.assert_array_equal(open_iq(path).read(), ramp * [1, 2])
-    np.save(path, np.asfortranarray(ramp * [1, 2]))
-    with pytest.raises(InputError, match="C order"):
-        open_iq(path)
