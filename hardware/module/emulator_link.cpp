@@ -42,7 +42,8 @@ std::string readKey(const std::string &path) {
 class EmulatorLink : public Air {
 public:
     EmulatorLink(const std::string &address, const std::string &node, const std::string &keys)
-        : description_(R"({"stream": ")" + node + R"(", "type": "<c8", "shape": [1]})"),
+        : address_(address),
+          description_(R"({"stream": ")" + node + R"(", "type": "<c8", "shape": [1]})"),
           context_(zmq_ctx_new(), zmq_ctx_term),
           socket_(zmq_socket(context_.get(), ZMQ_DEALER), zmq_close) {
         setOption(ZMQ_LINGER, 500);
@@ -60,6 +61,7 @@ public:
             setOption(ZMQ_CURVE_PUBLICKEY, derived);
             setOption(ZMQ_CURVE_SECRETKEY, secret);
         }
+        watchHandshakes();
         if (zmq_connect(socket_.get(), address.c_str()) != 0) {
             throw std::runtime_error("cannot connect to " + address + ": " + zmq_strerror(errno));
         }
@@ -78,6 +80,7 @@ public:
         if (ended_) return silence(samples);
         const auto deadline = Clock::now() + std::chrono::microseconds(timeoutUs);
         do {
+            if (handshakes_) checkHandshakes();
             // Asking for more says that every burst up to now has been handed over.
             if (unanswered_ >= 0) send(READY, unanswered_);
             unanswered_ = -1;
@@ -110,6 +113,36 @@ private:
 
     void setOption(int option, const std::string &key) {
         zmq_setsockopt(socket_.get(), option, key.c_str(), key.size() + 1);
+    }
+
+    void watchHandshakes() {
+        const auto address = "inproc://handshakes";
+        const int endings = ZMQ_EVENT_HANDSHAKE_SUCCEEDED | ZMQ_EVENT_HANDSHAKE_FAILED_NO_DETAIL |
+                            ZMQ_EVENT_HANDSHAKE_FAILED_PROTOCOL | ZMQ_EVENT_HANDSHAKE_FAILED_AUTH;
+        zmq_socket_monitor(socket_.get(), address, ZMQ_EVENT_CONNECTED | ZMQ_EVENT_DISCONNECTED | endings);
+        // ZeroMQ's thread would wait for ever on a reader of events that is full or gone.
+        handshakes_.reset(zmq_socket(context_.get(), ZMQ_PAIR), [watched = socket_.get()](void *events) {
+            zmq_socket_monitor(watched, nullptr, 0);
+            zmq_close(events);
+        });
+        const int noLimit = 0;
+        zmq_setsockopt(handshakes_.get(), ZMQ_RCVHWM, &noLimit, sizeof noLimit);
+        zmq_connect(handshakes_.get(), address);
+    }
+
+    // A peer of the wrong type is dropped in mid-handshake, with no event that says why.
+    void checkHandshakes() {
+        uint16_t event = 0;
+        while (zmq_recv(handshakes_.get(), &event, sizeof event, ZMQ_DONTWAIT) >= 0) {
+            zmq_recv(handshakes_.get(), nullptr, 0, 0);  // Its second frame, the address.
+            if (event == ZMQ_EVENT_HANDSHAKE_SUCCEEDED) return handshakes_.reset();
+            if (event == ZMQ_EVENT_DISCONNECTED && shakingHands_) {
+                throw std::runtime_error(
+                    address_ + " has the wrong ZeroMQ socket type for an emulator, which is a ROUTER; "
+                    "give emulator= the address at which sdrwsn's emulator listens");
+            }
+            shakingHands_ = event == ZMQ_EVENT_CONNECTED;
+        }
     }
 
     bool send(uint16_t marks, int64_t time = 0, const std::vector<Sample> &values = {}) {
@@ -193,13 +226,14 @@ private:
         return true;
     }
 
-    const std::string description_;
+    const std::string address_, description_;
     std::unique_ptr<void, int (*)(void *)> context_, socket_;
+    std::shared_ptr<void> handshakes_;  // Until the first one succeeds.
     Clock::time_point lastContact_;
     uint64_t sequence_ = 0;
     int64_t unanswered_ = -1, step_ = 0, end_ = 0, airTime_ = 0, behind_ = 0, silent_ = 0;
     double rate_ = 0, frequency_ = 0;
-    bool heard_ = false, ended_ = false;
+    bool heard_ = false, ended_ = false, shakingHands_ = false;
 };
 
 }  // namespace

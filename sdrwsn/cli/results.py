@@ -74,6 +74,7 @@ def check_plot(path: Path | None, force: bool, inputs: Iterable[str] = ()) -> No
 def showing_if_interrupted(
     plot_path: Path | None, as_json: bool, messages_to: str | None = None
 ) -> Iterator[None]:
+    from sdrwsn.messages.outputs import OutputClosed
     from sdrwsn.scoring.result import Interrupted, OutputLost
 
     try:
@@ -84,6 +85,7 @@ def showing_if_interrupted(
         show(interruption.result, plot_path, as_json, messages_to)
         raise
     except OutputLost as loss:
+        as_json &= not isinstance(loss.__cause__, OutputClosed)  # The summary can still be read.
         with suppress(OSError, InputError, RunError):  # These may go to the same disk.
             show(loss.result, plot_path, as_json, messages_to)
         raise

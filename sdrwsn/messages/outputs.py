@@ -14,11 +14,12 @@ from typing import Any
 import zmq
 
 from sdrwsn._checks import check_writable
-from sdrwsn._errors import InputError, RunError
+from sdrwsn._errors import InputError
 from sdrwsn.messages.addresses import STANDARD_STREAM, Address, parse_address
 from sdrwsn.messages.message import Message
 from sdrwsn.stream.peers import log
 from sdrwsn.stream.sockets import Socket
+from sdrwsn.stream.tasks import PartFailed
 
 LINES_VERSION = 1
 _STANDARD_OUTPUT = 1
@@ -27,6 +28,10 @@ _NOTICE_MILLISECONDS = 500  # A reader that is already trying has connected by t
 
 class Undeliverable(Exception):
     """This message cannot be passed on, though a later one may be. It counts as dropped."""
+
+
+class OutputClosed(PartFailed):
+    """No message can be passed on any more. The run stops, with its result so far."""
 
 
 class Output(ABC):
@@ -76,7 +81,7 @@ class StandardOutput(Output):
             _write_all(_STANDARD_OUTPUT, json_line(message))
         except OSError as error:
             cause = "its reader has closed it" if error.errno == errno.EPIPE else error.strerror
-            raise RunError(f"cannot write messages to standard output: {cause}") from None
+            raise OutputClosed(f"cannot write messages to standard output: {cause}") from None
 
 
 class LinesFile(Output):

@@ -24,6 +24,7 @@ from sdrwsn.config.rules import has_exact_truth
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.truth import Truth
 from sdrwsn.iq.sigmf_fields import DATA_SUFFIX
+from sdrwsn.messages.outputs import OutputClosed
 from sdrwsn.nodes.destination import builtin_estimator
 from sdrwsn.nodes.own_parts import rx_blocks
 from sdrwsn.nodes.payload import Payload
@@ -35,7 +36,7 @@ from sdrwsn.scoring.ledger import Account
 from sdrwsn.scoring.merit import Columns, coherence_frames, estimate_figures, totals_of
 from sdrwsn.scoring.per_frame import PerFrame
 from sdrwsn.scoring.received_file import ReceivedFile
-from sdrwsn.scoring.result import Interrupted, LinkResult, Result, SourceResult
+from sdrwsn.scoring.result import Interrupted, LinkResult, OutputLost, Result, SourceResult
 from sdrwsn.scoring.source_score import SourceScore
 from sdrwsn.scoring.tally import Tally
 from sdrwsn.scoring.tones import tone_results
@@ -210,14 +211,18 @@ class Reception(Chain):
 
     @contextmanager
     def keeping_result(self) -> Iterator[None]:
-        """Turns Ctrl-C into an `Interrupted` that has the result so far."""
+        """Turns Ctrl-C and a closed output into errors that have the result so far."""
         started = time.perf_counter()
         try:
             yield
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, OutputClosed) as ending:
             sent_by = self.examined_until - self._derived.flowgraph.layout.pipeline_samples
             num_frames = max(score.num_due(sent_by) for score in self.scores)
-            raise Interrupted(self.result(num_frames, time.perf_counter() - started)) from None
+            result = self.result(num_frames, time.perf_counter() - started)
+            if isinstance(ending, KeyboardInterrupt):
+                raise Interrupted(result) from None
+            result.write_failures.append(str(ending))
+            raise OutputLost(result) from ending
 
     def result(self, num_frames: int, wall_seconds: float) -> Result:
         derived, counter = self._derived, self.counter

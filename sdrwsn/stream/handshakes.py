@@ -24,8 +24,8 @@ _PARTNERS = {
     zmq.SUB: ("PUB", "XPUB"),
     zmq.XPUB: ("SUB", "XSUB"),
     zmq.PAIR: ("PAIR",),
-    zmq.DEALER: ("ROUTER", "DEALER", "REP"),
-    zmq.ROUTER: ("DEALER", "ROUTER", "REQ"),
+    zmq.DEALER: ("ROUTER",),
+    zmq.ROUTER: ("DEALER",),
 }
 _OPENED = Event.CONNECTED | Event.ACCEPTED
 _FAILED = (
@@ -36,6 +36,7 @@ _ASK_SECONDS = 5.0  # How long a peer has to say its type, and how often it is a
 # ZMTP 3.0 (ZeroMQ's RFC 23): signature, version, mechanism and padding.
 _GREETING = (b"\xff" + bytes(8) + b"\x7f\x03\x00NULL").ljust(64, b"\0")
 _TYPE_PROPERTY = b"\x0bSocket-Type"
+_READY_AS_DEALER = b"\x04\x1c\x05READY" + _TYPE_PROPERTY + b"\0\0\0\x06DEALER"
 
 
 class HandshakeWatch:
@@ -50,7 +51,7 @@ class HandshakeWatch:
         self._kind = zmq.SocketType(int(raw.type))
         self._shaking: set[int] = set()  # The descriptors of connections in their handshake.
         self._look_at = self._ask_at = 0.0
-        self._warned = False
+        self._warned = self._has_had_peer = False
         self._problem: str | None = None
         address = f"inproc://handshakes-{uuid.uuid4().hex}"
         raw.monitor(address, _OPENED | _FAILED | Event.HANDSHAKE_SUCCEEDED | Event.DISCONNECTED)
@@ -72,11 +73,12 @@ class HandshakeWatch:
             elif event == Event.DISCONNECTED:
                 if value in self._shaking:  # We turned it away: for this ZeroMQ has no event.
                     self._shaking.remove(value)
-                    self._suspect(address)
+                    self.suspect(address)
             else:
+                self._has_had_peer |= event == Event.HANDSHAKE_SUCCEEDED
                 self._shaking.clear()  # The event does not say whose handshake has ended.
                 if self._may_be_of_type(event, value):
-                    self._suspect(address)
+                    self.suspect(address)
 
     def close(self) -> None:
         self._raw.monitor(None, 0)
@@ -90,9 +92,11 @@ class HandshakeWatch:
             errno.EPIPE,
             errno.ECONNRESET,
         )
-        return left and self._raw.mechanism == zmq.NULL
+        # The nodes of a hub that was paused give up their handshakes too.
+        may_be_node = self._kind == zmq.ROUTER and self._has_had_peer
+        return left and self._raw.mechanism == zmq.NULL and not may_be_node
 
-    def _suspect(self, address: str) -> None:
+    def suspect(self, address: str) -> None:
         if self._binds and not self._warned:
             self._warned = True
             warnings.warn(
@@ -120,7 +124,7 @@ class HandshakeWatch:
 
 
 def socket_type_at(address: str) -> str | None:
-    """What the socket bound there says it is. The handshake is left unfinished: no data flows."""
+    """The type of the socket bound there. Only a ROUTER, which sends nothing unasked, is joined."""
     with suppress(OSError, ValueError), _connection(address) as peer, peer.makefile("rb") as said:
         peer.sendall(_GREETING)
         if said.read(len(_GREETING))[12:16] == b"NULL":
@@ -129,6 +133,8 @@ def socket_type_at(address: str) -> str | None:
             ready = said.read(256 if is_long else size)
             value = ready.partition(_TYPE_PROPERTY)[2]
             name = value[4 : 4 + int.from_bytes(value[:4], "big")].decode("ascii")
+            if name == "ROUTER":  # Or a hub would warn of us.
+                peer.sendall(_READY_AS_DEALER)
             return name if name.isalpha() else None
     return None
 

@@ -3,6 +3,7 @@
 import ipaddress
 import json
 import logging
+import math
 import re
 import time
 import uuid
@@ -30,6 +31,7 @@ _QUEUE_MESSAGES = 128
 # What a hub sends is bounded by its own protocol; this is for a peer that reads none of it.
 _HUB_SEND_MESSAGES = 16_384
 _REPEAT_SECONDS = 10.0  # So that a peer that keeps trying cannot flood the log.
+_DOUBT_SECONDS = 3.0  # A hub has answered several hellos by then.
 _MAX_HELLO_BYTES = 2**20
 # Closing a connection drops what is queued in it, and a hub that is paused or behind answers no
 # heartbeats, so this is long. TCP's retries after a shorter cut leave at most 4 s unused.
@@ -251,6 +253,8 @@ class Spoke:
     ) -> None:
         self._endpoint, self._name = endpoint, name
         self._sequence, self._instance = 0, uuid.uuid4().hex
+        # With keys, only a hub gets through the handshake.
+        self._doubt_at = math.inf if endpoint.keys else time.monotonic() + _DOUBT_SECONDS
         keys = endpoint.keys
         self._curve = keys and (keys.public(endpoint.name), keys.secret(name))
         self._socket = Socket(
@@ -282,7 +286,10 @@ class Spoke:
         """Wait briefly for a message. A refusal is raised."""
         frames = self._socket.poll(wait=wait)
         if frames is None:
+            if time.monotonic() > self._doubt_at:
+                self._socket.doubt_peer()
             return None
+        self._doubt_at = math.inf
         where = f"the {self._endpoint.name} at {self._endpoint.address}"
         try:
             message = wire.decode(frames)

@@ -89,6 +89,11 @@ class Socket:
         if self._watch:
             self._watch.check(self.address)
 
+    def doubt_peer(self) -> None:
+        """For a peer that never answers: ZeroMQ connects some types that cannot work together."""
+        if self._watch:
+            self._watch.suspect(self.address)
+
     def close(self, *, drain: bool = False) -> None:
         """Close; with `drain`, first give queued messages up to a second to leave."""
         if self.raw.closed:

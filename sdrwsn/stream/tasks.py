@@ -29,7 +29,7 @@ class Stopped(BaseException):
 
 
 class PartFailed(RunError):
-    """Its message starts with the name of what failed."""
+    """Its message names what failed."""
 
 
 def check_stop() -> None:

@@ -206,6 +206,7 @@ def test_a_closed_pipe_or_an_interrupt_stops_the_command(ending):
     expected = {"pipe": (1, "its reader has closed it"), "interrupt": (130, "1 of 1 delivered")}
     assert status == expected[ending][0]
     assert expected[ending][1] in errors
+    assert "Messages     source-1: 1 of " in errors
     assert "Traceback" not in errors
 
 

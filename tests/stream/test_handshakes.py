@@ -88,6 +88,18 @@ def test_edges_messages_and_hubs(peer, tmp_path):
             list(messages)
 
 
+def test_a_node_that_gets_no_answer_asks_and_a_hub_takes_no_offence(peer, monkeypatch):
+    monkeypatch.setattr("sdrwsn.stream.peers._DOUBT_SECONDS", 0)
+    spoke = Spoke(Endpoint("detector", address_of(peer("REP")), {}), "destination-1")
+    with pytest.raises(InputError, match="REP socket, but this DEALER socket needs a ROUTER"):
+        for_ever(spoke.receive)
+    spoke.close(drain=False)
+    with closing(Hub(Endpoint("detector", ANY_PORT, {}), [], np.zeros(1))) as hub:
+        assert socket_type_at(hub.address) == "ROUTER"
+        for _ in range(5):
+            list(hub.receive())
+
+
 def test_right_peers_come_and_go_unremarked_and_a_wrong_one_stops_nothing(peer):
     with GnuRadioSource(ANY_PORT, bind=True) as source:
         chunks = iter(source)
@@ -108,3 +120,16 @@ def test_right_peers_come_and_go_unremarked_and_a_wrong_one_stops_nothing(peer):
             for _ in range(4):
                 pass_some()
         assert len(caught) == 1
+
+
+def test_the_virtual_radio_names_it_too(virtual_radio, peer, capfd):
+    device = virtual_radio.Device(f"driver=sdrwsn,emulator={address_of(peer('PUB'))},node=source-1")
+    device.setSampleRate(virtual_radio.SOAPY_SDR_RX, 0, 1e6)
+    stream = device.setupStream(virtual_radio.SOAPY_SDR_RX, virtual_radio.SOAPY_SDR_CF32)
+    device.activateStream(stream)
+    for _ in range(2):  # The first read waits for the cause.
+        code = device.readStream(stream, [np.zeros(9, np.complex64)], 9, timeoutUs=20_000_000).ret
+    device.closeStream(stream)
+    device.close()
+    assert code == virtual_radio.SOAPY_SDR_STREAM_ERROR
+    assert "wrong ZeroMQ socket type" in capfd.readouterr().err
