@@ -8,13 +8,14 @@ from sdrwsn._errors import InputWarning
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.links import link_tables, profile_in, profile_key
 from sdrwsn.config.parts import BUILTIN_NAMES, BUILTIN_OPTIONS, RELAY
+from sdrwsn.config.power_rules import highest_level_dbfs
 from sdrwsn.config.schema import ReceiverKeys
 from sdrwsn.config.topology import DESTINATION, selects
 from sdrwsn.radio.profiles import EMULATOR
 
 
 def warn_of_doubtful_keys(derived: Derived) -> None:
-    for advice in (_doppler, _taps, _site, _options, _blocks, _latency, _bound, _padding):
+    for advice in (_doppler, _taps, _site, _options, _blocks, _latency, _bound, _level, _padding):
         for message in advice(derived):
             warnings.warn(message, InputWarning, stacklevel=5)
 
@@ -103,6 +104,18 @@ def _bound(derived: Derived) -> Iterator[str]:
         bound, cause = keys.bound, f"bound is {keys.bound:g},"
     if advice := low_bound_advice(bound, num_branches):
         yield f"receiver.{cause} {advice}"
+
+
+def _level(derived: Derived) -> Iterator[str]:
+    """The key's own limit costs PSK a few peaks, but 16QAM its outer points."""
+    layout, level_dbfs = derived.layout, derived.flowgraph.radio.tx_level_dbfs
+    if layout.modulation != "16qam" or level_dbfs == "auto" or derived.sets_power:
+        return
+    if level_dbfs > (most_dbfs := highest_level_dbfs(layout)):
+        yield (
+            f"radio.tx_level_dbfs = {level_dbfs:g} clips the peaks of 16qam; set it to "
+            f"{math.floor(10 * most_dbfs) / 10:g} or less"
+        )
 
 
 def _padding(derived: Derived) -> Iterator[str]:

@@ -21,7 +21,7 @@ def power_problems(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
             'power follow what it hears; set network.relay_gain = "auto"'
         )
     name, power_db = max(derived.tx_powers_db.items(), key=lambda item: item[1])
-    most_dbfs = 20 * math.log10(LIMITER_LEVEL) - _crest_db(flowgraph.layout)
+    most_dbfs = highest_level_dbfs(flowgraph.layout)
     if derived.tx_level_dbfs + power_db > most_dbfs:
         yield (
             f"{name} would clip: a power of {power_db:+.1f} dB puts it at "
@@ -29,6 +29,11 @@ def power_problems(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
             f"{most_dbfs:.1f}. Lower the power, or set radio.tx_level_dbfs = "
             f"{math.floor(most_dbfs - power_db)} and raise tx_gain_db"
         )
+
+
+def highest_level_dbfs(layout: Layout) -> float:
+    """The RMS level up to which a source's peaks stay below the limiter."""
+    return 20 * math.log10(LIMITER_LEVEL) - _crest_db(layout)
 
 
 def _crest_db(layout: Layout) -> float:

@@ -43,8 +43,7 @@ def bit_error_rate(
     >>> round(bit_error_rate("qpsk", 10, rician_k_db=-math.inf), 4)
     0.0436
     """
-    if not isinstance(modulation, str) or modulation not in _TERMS:
-        raise InputError(f"modulation must be one of {', '.join(_TERMS)}, not {modulation!r}")
+    check_modulation(modulation)
     snr, k = _ratio("snr_db", snr_db), _ratio("rician_k_db", rician_k_db)
     check_count("num_branches", num_branches, 1, _MAX_BRANCHES)
     return _craig(_TERMS[modulation], snr, k, num_branches)
@@ -53,6 +52,11 @@ def bit_error_rate(
 def symbol_error_rate(modulation: str, snr_db: float) -> float:
     """Without fading."""
     return _craig(_SYMBOL_TERMS[modulation], _ratio("snr_db", snr_db), _ratio("k", math.inf), 1)
+
+
+def check_modulation(modulation: str) -> None:
+    if not isinstance(modulation, str) or modulation not in _TERMS:
+        raise InputError(f"modulation must be one of {', '.join(_TERMS)}, not {modulation!r}")
 
 
 def _craig(

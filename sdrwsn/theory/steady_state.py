@@ -11,6 +11,7 @@ from scipy.special import roots_legendre
 from sdrwsn._checks import check_number
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
+from sdrwsn.theory.error_rates import check_modulation
 from sdrwsn.theory.updates import check_noise
 
 # Past this many noise norms, double precision cannot resolve the tail above the bound.
@@ -24,6 +25,7 @@ def excess_mse(
     num_outputs: int,
     *,
     method: Literal["paper", "energy"] = "paper",
+    modulation: str = "qpsk",
 ) -> float:
     """The steady-state excess MSE of SM-NLMS or BEACON, with no simulation (eqs. 55 and 58).
 
@@ -37,12 +39,15 @@ def excess_mse(
     - "energy" solves 2 J E[mu |e|^2] / E|e|^2 = E[mu^2 |e|^2]. It drops the paper's assumption
       that the step is independent of the estimate's error, and is closer to simulation.
 
+    Both hold for inputs of constant energy, so the `modulation` "16qam" is refused.
+
     >>> round(excess_mse(bound=1.0, noise_variance=0.1, num_outputs=9), 4)
     0.134
     >>> round(excess_mse(bound=1.0, noise_variance=0.1, num_outputs=9, method="energy"), 4)
     0.0843
     """
     check_noise(noise_variance, num_outputs)
+    _check_constant_energy(modulation)
     if method not in ("paper", "energy"):
         raise InputError(f"method must be 'paper' or 'energy', not {method!r}")
     noise_power = num_outputs * noise_variance
@@ -79,12 +84,13 @@ def excess_mse_from_errors(
     num_outputs: int,
     *,
     update_probability: float | None = None,
+    modulation: str = "qpsk",
 ) -> float:
     """Eqs. 55 and 58 evaluated as in the paper, on the `error_norms` |e| of a simulation.
 
     J = (2 g Y P + Z (1 - P) - M noise_variance - g^2 P) / (2 g X P - 2 P + 1), where g is `bound`,
     X and Y are the means of 1 / |e| and |e| above it, and Z is the mean of |e|^2 within it. Units
-    are those of `excess_mse`. P is the share of the norms above the bound, unless
+    and `modulation` are as in `excess_mse`. P is the share of the norms above the bound, unless
     `update_probability` is given; the paper takes it from eq. 65.
 
     The denominator passes through zero where the mean step is 1/2, at a bound near half the
@@ -94,6 +100,7 @@ def excess_mse_from_errors(
     1.25
     """
     check_noise(noise_variance, num_outputs)
+    _check_constant_energy(modulation)
     bound = check_number("bound", bound, 0)
     norms = _checked_norms(error_norms)
     above, within = norms[norms > bound], norms[norms <= bound]
@@ -112,6 +119,16 @@ def excess_mse_from_errors(
     if denominator == 0:
         raise InputError(f"eq. 55 has a pole at the bound {bound:g}; use excess_mse there")
     return float(numerator / denominator)
+
+
+def _check_constant_energy(modulation: str) -> None:
+    check_modulation(modulation)
+    if modulation == "16qam":
+        raise InputError(
+            "the paper's excess MSE does not apply to 16qam: eq. 55 takes every input vector to "
+            "have the same energy, and an update on a weak one moves the estimate further. "
+            "Measure it with a run or a sweep"
+        )
 
 
 def _checked_norms(error_norms: ArrayLike) -> Array:

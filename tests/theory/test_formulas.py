@@ -7,6 +7,7 @@ from scipy import stats
 from support import complex_normal
 
 from sdrwsn._errors import InputError
+from sdrwsn.phy.constellation import CONSTELLATIONS
 from sdrwsn.theory.operations import operation_counts
 from sdrwsn.theory.steady_state import excess_mse, excess_mse_from_errors
 from sdrwsn.theory.updates import bound_for_update_probability, update_probability
@@ -108,3 +109,27 @@ def test_operation_counts_follow_table_ii(estimator, shape, by_hand):
 def test_bad_arguments_are_named(call, named):
     with pytest.raises(InputError, match=named):
         call()
+
+
+def steady_excess(modulation):
+    """Of SM-NLMS with one input, in noise of variance 0.1 on 9 outputs."""
+    rng = np.random.default_rng(0)
+    sent = rng.choice(CONSTELLATIONS[modulation].points, 400_000)
+    estimates, excess = np.zeros((1000, 9), complex), []
+    for s in sent.reshape(400, -1, 1):
+        error = math.sqrt(0.1) * complex_normal(rng, 1000, 9) - estimates * s
+        excess.append(np.mean(np.sum(abs(estimates * s) ** 2, axis=1)))
+        estimates += np.maximum(0, 1 - 0.8 / np.linalg.norm(error, axis=1))[:, None] * error / s
+    return np.mean(excess[100:])
+
+
+def test_the_excess_is_refused_for_symbols_of_unequal_energy():
+    predicted = excess_mse(0.8, 0.1, 9, method="energy", modulation="8psk")
+    assert steady_excess("8psk") == pytest.approx(predicted, rel=0.1)
+    assert steady_excess("16qam") > 1.4 * predicted
+    with pytest.raises(InputError, match="same energy"):
+        excess_mse(0.8, 0.1, 9, modulation="16qam")
+    with pytest.raises(InputError, match="same energy"):
+        excess_mse_from_errors([0.5, 2], 1, 0.1, 9, modulation="16qam")
+    with pytest.raises(InputError, match="modulation must be one of"):
+        excess_mse(0.8, 0.1, 9, modulation="fsk")
