@@ -132,7 +132,7 @@ def open_pipe(name: str, **options: Any) -> IqFile:
         pipe.unpack_if_gzip()
         if not (head := pipe.peek(_TELLING_BYTES)):
             raise InputError(f"{pipe.label}: is empty; the program that writes to it sent nothing")
-        return _streamed(pipe, head, options) or _saved(pipe, head, options)
+        return _streamed(pipe, head, options) or _saved(pipe, options)
     except BaseException:
         pipe.close()
         raise
@@ -140,7 +140,7 @@ def open_pipe(name: str, **options: Any) -> IqFile:
 
 def _streamed(pipe: PipeBytes, head: bytes, options: dict[str, Any]) -> IqPipe | None:
     """None, unless the samples lie in one run that starts within `head`."""
-    typed = options["datatype"] or read_name(Path(_copy_name(pipe, head))).datatype
+    typed = options["datatype"] or read_name(Path(_copy_name(pipe))).datatype
     start = _map_of_head(pipe, head, options)
     if not typed and not start:
         start = _map_of_head(pipe, head, options | {"datatype": "cu8"})
@@ -164,7 +164,7 @@ def _map_of_head(pipe: PipeBytes, head: bytes, options: dict[str, Any]) -> FileM
     """What `head` would be as a file, or None if it cannot be read without the rest."""
     with tempfile.TemporaryDirectory(prefix="sdrwsn-") as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It is cut off, of course.
-        path = Path(folder, _copy_name(pipe, head))
+        path = Path(folder, _copy_name(pipe))
         path.write_bytes(head)
         try:
             return find_file_map(path, **options)
@@ -174,10 +174,10 @@ def _map_of_head(pipe: PipeBytes, head: bytes, options: dict[str, Any]) -> FileM
     return None
 
 
-def _saved(pipe: PipeBytes, head: bytes, options: dict[str, Any]) -> IqFile:
+def _saved(pipe: PipeBytes, options: dict[str, Any]) -> IqFile:
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="sdrwsn-"))
-        path = Path(folder, _copy_name(pipe, head))
+        path = Path(folder, _copy_name(pipe))
         with path.open("wb") as copy:
             while block := pipe.take(_PIECE_BYTES):
                 if copy.tell() + len(block) > _MAX_SAVED_BYTES:
@@ -194,10 +194,8 @@ def _saved(pipe: PipeBytes, head: bytes, options: dict[str, Any]) -> IqFile:
         return file
 
 
-def _copy_name(pipe: PipeBytes, head: bytes) -> str:
-    """The pipe's own, which may give the type and rate. Archives are known by their suffix."""
-    if head.startswith(b"PK\x03\x04") or head[257:262] == b"ustar":
-        return "archive.sigmf"
+def _copy_name(pipe: PipeBytes) -> str:
+    """The pipe's own, which may give the type and rate."""
     return pipe.path.name.removesuffix(".gz") if pipe.is_gzip else pipe.path.name
 
 

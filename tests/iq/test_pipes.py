@@ -1,6 +1,7 @@
 import gzip
 import io
 import json
+import lzma
 import os
 import pickle
 import signal
@@ -12,8 +13,9 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+from foreign_files import file_meta, sdriq
 from hypothesis import HealthCheck, given, settings, strategies as st
-from scipy.io import wavfile
+from scipy.io import savemat, wavfile
 from support import command
 from typer.testing import CliRunner
 
@@ -75,8 +77,27 @@ def invoke(*words):
         (gzip.compress(RAW[:999]) + gzip.compress(RAW[999:]) + bytes(7), "cs16"),
         (gzip.compress(WAV), None),
         (saved(lambda stream: np.save(stream, SAMPLES)), None),
+        (saved(lambda stream: np.savez(stream, iq=SAMPLES)), None),
+        (saved(lambda stream: savemat(stream, {"iq": SAMPLES})), None),
+        (saved(lambda stream: np.savetxt(stream, LEVELS / 2**15, delimiter=";")), None),
+        (sdriq(LEVELS), None),
+        (file_meta(SAMPLES, stretch=4000), "cf32"),
     ],
-    ids=["raw", "wav", "trailer", "ffmpeg", "no length", "gzip", "gzip wav", "npy"],
+    ids=[
+        "raw",
+        "wav",
+        "trailer",
+        "ffmpeg",
+        "no length",
+        "gzip",
+        "gzip wav",
+        "npy",
+        "npz",
+        "mat",
+        "text",
+        "sdriq",
+        "file meta",
+    ],
 )
 def test_formats_give_their_samples_however_they_are_cut(piped, content, datatype):
     pieces = [content[at : at + 1001] for at in range(2, len(content), 1001)]
@@ -128,11 +149,12 @@ def test_a_sigmf_archive_is_read_whole_and_its_copy_removed(piped, tmp_path, mon
     [
         (b"", {"datatype": "cu8"}, "sent nothing"),
         (b"abc", {"datatype": "cf32"}, r"^/dev/fd/\d+: "),
+        (lzma.compress(RAW[:8]), {"datatype": "cu8"}, "compressed with xz"),
         (RAW, {}, "sample type; pass --format"),
         (RAW, {"datatype": "cs17"}, "unknown datatype"),
         (b"\x93NUMPY" + RAW, {"datatype": "cu8"}, "may hold 1 GiB"),
     ],
-    ids=["empty", "no whole sample", "no type", "bad type", "too long"],
+    ids=["empty", "no whole sample", "xz", "no type", "bad type", "too long"],
 )
 def test_refusals_do_not_wait_for_the_end(piped, monkeypatch, content, options, message):
     monkeypatch.setattr(pipes, "_MAX_SAVED_BYTES", 100_000)
@@ -192,7 +214,10 @@ def test_replay_delivers_while_the_pipe_is_open_and_ctrl_c_gives_the_result(tmp_
     ) as process:
         process.stdin.write(samples + samples[-400:] * 1000)
         process.stdin.flush()
-        assert [json.loads(process.stdout.readline())["text"].encode() for _ in sent] == sent
+        assert [
+            json.loads(process.stdout.readline())["text", "sdriq", "file meta"].encode()
+            for _ in sent
+        ] == sent
         process.send_signal(signal.SIGINT)
         assert json.loads(process.stdout.read())["frames_ok"] >= 1
         assert process.wait() == 0
