@@ -10,11 +10,15 @@ from sdrwsn._types import Array
 from sdrwsn.blocks.arguments import filled_from_flowgraph
 from sdrwsn.blocks.records import frame_port, slot_port
 from sdrwsn.phy.layout import LayoutLike, layout_of
+from sdrwsn.phy.polyphase import phasor
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk, Port
+from sdrwsn.sync.chance import most_unexplained
 from sdrwsn.sync.skews import Skews
 
 _SLOT_FIELDS = ("time", "timing", "epoch", "hop", "radio", "heard", "damaged")
+# How often a silent slot is kept as a branch, which adds some 8% to that frame's BER.
+_NOISE_KEPT = 0.03
 
 
 class _OpenFrame:
@@ -34,17 +38,26 @@ class SlotStacker(Block):
 
     Damaged slots count as missing. A frame that was heard in no slot is not given.
     `separate_radios` may drift apart, and slip against each other by up to `max_slip_samples`.
+    From hop `silent_from` on, relays may send nothing, and a slot of noise counts as missing too.
     """
 
     output: Port
 
     @filled_from_flowgraph
     def __init__(
-        self, layout: LayoutLike, *, separate_radios: bool = False, max_slip_samples: int = 0
+        self,
+        layout: LayoutLike,
+        *,
+        separate_radios: bool = False,
+        max_slip_samples: int = 0,
+        silent_from: int | None = None,
     ) -> None:
         layout = layout_of(layout)
         self._layout = layout
         self._max_slip_samples = check_count("max_slip_samples", max_slip_samples, 0, 2**53)
+        self._silent_from = (
+            None if silent_from is None else check_count("silent_from", silent_from, 1, 255)
+        )
         self._num_radios = layout.num_antennas if separate_radios else 1
         self._width = layout.num_antennas // self._num_radios
         self._length = layout.preamble + layout.symbols
@@ -66,6 +79,11 @@ class SlotStacker(Block):
         # Frames outlast the chunk, whose sender may use its array again.
         symbols = chunk.data["symbols"][:, self._layout.preamble_index :]
         copies = np.concatenate([symbols, chunk.data["tail"]], axis=1)
+        if self._silent_from:
+            doubtful = (chunk.data["hop"] >= self._silent_from) & ~chunk.data["heard"]
+            for index in np.flatnonzero(doubtful):
+                if self._is_noise(copies[index], chunk.data["cfo"][index]):
+                    copies[index] = 0
         for slot in zip(copies, *(chunk.data[name].tolist() for name in _SLOT_FIELDS), strict=True):
             self._add(*slot)
         return self._give()
@@ -73,6 +91,14 @@ class SlotStacker(Block):
     def flush(self) -> Iterator[Chunk]:
         self._close(math.inf)
         return self._give()
+
+    def _is_noise(self, copy: Array, cfo: float) -> bool:
+        """Far more lenient than the search for slots, as a copy too weak for that still helps."""
+        known = self._layout.known_symbols
+        words, heard = known * phasor(cfo, len(known))[:, None], copy[: len(known)].astype(complex)
+        explained = np.sum(abs(words.conj().T @ heard) ** 2, axis=0) / len(known)
+        least_share = 1 - most_unexplained(_NOISE_KEPT / self._width, *known.shape)
+        return not np.any(explained > least_share * np.sum(abs(heard) ** 2, axis=0))
 
     def _add(
         self,

@@ -62,6 +62,10 @@ class Flowgraph(PicklesByValue):
             "clock_per_cfo": view.symbol_rate_hz / view.frequency_hz,
             "max_clock_error": view.max_clock_error,
             "max_slip_samples": view.max_slip_samples,
+            "silent_from": min(
+                (view.topology.transmitters[name].hop for name in view.decoding_relays),
+                default=None,
+            ),
             "remove_tones": self.receiver.remove_tones,
         }
 
@@ -168,13 +172,18 @@ class Derived(NodeView):
 
     def _strongest_power(self) -> float:
         """The greatest mean power that any node sends or hears, against one of 0 dB."""
-        topology, gain = self.topology, self.flowgraph.network.relay_gain
+        topology = self.topology
         noise = self.noise_variance * self.flowgraph.frame.samples_per_symbol
         powers = {name: 10 ** (db / 10) for name, db in self.tx_powers_db.items()}
         lucky_db = _SHADOWING_SIGMAS * (self.flowgraph.channel.shadowing_db or 0)
 
         def link_power(sender: str, listener: str) -> float:
             return 10 ** ((self.links[sender, listener].gain_db + lucky_db) / 10)
+
+        def sent(relay: str, heard: float) -> float:
+            gain = self.relay_gain(relay) or self.network.relay_gain
+            is_set = gain == "auto" or relay in self.decoding_relays
+            return powers[relay] * (1 if is_set else heard * float(gain) ** 2)
 
         sending = {name: powers[name] for name in topology.groups["source"]}
         strongest = max(1.0, *powers.values())
@@ -184,6 +193,6 @@ class Derived(NodeView):
                 listener: noise + sum(p * link_power(n, listener) for n, p in sending.items())
                 for listener in (*relays, *topology.groups[DESTINATION])
             }
-            sending = {n: powers[n] * (1 if gain == "auto" else heard[n] * gain**2) for n in relays}
+            sending = {name: sent(name, heard[name]) for name in relays}
             strongest = max(strongest, *heard.values(), *sending.values())
         return strongest

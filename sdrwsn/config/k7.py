@@ -6,6 +6,7 @@ Each row is one measurement of one direction: datetime,src,dst,channel,mean_rssi
 import csv
 import gzip
 import io
+import re
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -22,6 +23,7 @@ _COLUMNS = ("src", "dst", "channel", "mean_rssi")
 _MOST_LINES_BEFORE_COLUMNS = 100
 _LEAST_DBM, _MOST_DBM = -200, 30
 _NOT_MEASURED = ("", "none", "null", "nan", "na", "n/a")
+_ZERO = re.compile(r"\s*0([.,]0*)?\s*")
 _IDS_SHOWN = 12
 
 
@@ -82,12 +84,13 @@ def _has(names: Iterable[str]) -> str:
 def _read(path: Path, *_stamp: int) -> Measurements:
     spelt = lru_cache(maxsize=None)(k7_id)
     ids, sums = set[str](), defaultdict[tuple[str, str], dict[str, list[float]]](dict)
-    for number, (sender, listener, channel, rssi) in _rows(_text(path)):
+    for number, (sender, listener, channel, rssi, *pdr) in _rows(_text(path)):
         link = spelt(sender), spelt(listener)
         if not all(link):  # Such a row is of the site as a whole.
             continue
         ids.update(link)
-        if rssi.strip().lower() not in _NOT_MEASURED:
+        nothing_heard = pdr and _ZERO.fullmatch(pdr[0])  # Any RSSI beside it is a placeholder.
+        if not nothing_heard and rssi.strip().lower() not in _NOT_MEASURED:
             total = sums[link].setdefault(spelt(channel), [0.0, 0])
             total[0] += _dbm(rssi, number)
             total[1] += 1
@@ -111,10 +114,10 @@ def _text(path: Path) -> str:
 
 
 def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row's line number, and its cells for `_COLUMNS`."""
+    """Each row's line number, and its cells for `_COLUMNS` and any pdr."""
     lines = io.StringIO(text, newline=None)
     first, delimiter, names = _column_names(lines)
-    places = [names.index(column) for column in _COLUMNS]
+    places = [names.index(column) for column in (*_COLUMNS, "pdr") if column in names]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:

@@ -104,6 +104,8 @@ class LinkEstimator:
             self._offsets[:] = cfo
             for _ in range(3):
                 self._follow_offsets(received)
+        elif not self._bursts_sent.all():  # The offset of one that has only rested is noise.
+            self._follow_offsets(received)
         sent, slopes = self._turned()
         # Pilots are timed by the preamble, which came another way; the slopes take up the error.
         basis = np.hstack([sent, slopes])

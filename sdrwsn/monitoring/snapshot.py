@@ -72,6 +72,7 @@ def pictures(derived: Derived, reception: Reception) -> dict[str, Any]:
     return {
         "flowgraph": derived.flowgraph.name,
         "groups": list(derived.topology.groups.values()),
+        "positions_m": derived.site.positions_m,
         "sample_rate_hz": derived.flowgraph.radio.sample_rate_hz,
         "constellations": constellations,
         "spectra_dbfs": _spectra(reception),

@@ -13,6 +13,7 @@ from sdrwsn._checks import check_writable
 from sdrwsn._errors import InputError
 from sdrwsn._text import printable_line
 from sdrwsn._types import Array
+from sdrwsn.report.site_plot import draw_site
 from sdrwsn.scoring.history import History
 from sdrwsn.scoring.result import Result
 
@@ -31,7 +32,9 @@ def plot(result: Result, path: str | os.PathLike[str] | None = None) -> Figure:
     )
     if history and history.points:
         top, middle, bottom = figure.subfigures(3, 1, squeeze=False)[:, 0]
-        left, right = top.subfigures(1, 2, squeeze=False)[0]
+        left, right, *site = top.subfigures(1, 3 if result.positions_m else 2, squeeze=False)[0]
+        if site:
+            draw_site(site[0].subplots(), result)
         _constellations(left, result, history)
         _impulse_response(right.subplots(), history)
         error_axes, rate_axes = middle.subplots(1, 2)
@@ -39,6 +42,9 @@ def plot(result: Result, path: str | os.PathLike[str] | None = None) -> Figure:
         curve_axes, bound_axes = bottom.subplots(1, 2)
         _learning_curve(curve_axes, history)
         _within_frames(bound_axes, history)
+    elif result.positions_m:
+        draw_site(axes := figure.subplots(), result)
+        axes.set_title("No frames were detected.")
     else:
         figure.text(0.5, 0.5, "No frames were detected.", ha="center")
     if path is not None:

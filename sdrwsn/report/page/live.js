@@ -4,9 +4,10 @@
 const POLL_MS = 500;
 const STALE_SECONDS = 5;  // As for deploy status.
 const MOST_LINKS_DRAWN = 48;
+const MOST_NODES_NAMED = 16;
 const SIGNS = { up: "✓", finished: "■", fair: "▲", stalled: "▲", bad: "✕", silent: "✕", absent: "✕" };
 const SMOOTHING_POINTS = 4;
-const SVG_TAGS = new Set(["svg", "g", "path", "line", "rect", "text", "title"]);
+const SVG_TAGS = new Set(["svg", "g", "path", "line", "rect", "circle", "text", "title"]);
 
 function make(tag, attributes, ...children) {
   const element = SVG_TAGS.has(tag)
@@ -95,9 +96,51 @@ function drawNetwork(now) {
     && byId("tiles").clientWidth >= 0.8 * graphWidth(now.groups);
   byId("topology").replaceChildren();
   byId("tiles").replaceChildren();
-  (fits ? drawGraph : drawTiles)(now.groups, network);
-  byId("key").textContent = fits ? "Solid from 7 dB, dashed from 0 dB, dotted below; sparse dots are not heard."
-    : "Each node shows its best link.";
+  const placed = Object.keys(now.positions_m ?? {}).length, named = placed <= MOST_NODES_NAMED;
+  if (placed) drawMap(now.positions_m, network, named);
+  else if (fits) drawGraph(now.groups, network);
+  if (placed ? !named || placed < network.nodes.size : !fits) drawTiles(now.groups, network);
+  const lines = placed ? network.links.length <= MOST_LINKS_DRAWN : fits;
+  byId("key").textContent = (placed ? "Nodes stand at their positions, seen from above. " : "") + (lines
+    ? "Solid from 7 dB, dashed from 0 dB, dotted below; sparse dots are not heard." : "Each node shows its best link.");
+}
+
+function linkPath(link, path) {
+  const quality = !link.heard ? "bad stroke3" : link.snr_db >= 7 ? "good" : link.snr_db >= 0 ? "fair stroke1" : "bad stroke2";
+  return make("path", { d: path, class: `line ${quality}`, opacity: 0.6 }, make("title", {}, link.title));
+}
+
+// To scale, with one unit to a pixel so that names stay legible. A name moves up or down until it covers nothing.
+function drawMap(positions, { nodes, links }, named) {
+  const width = byId("tiles").clientWidth, margin = 56, most = { x: width - 2 * margin, y: 260 };
+  const [xs, ys] = [0, 1].map((axis) => Object.values(positions).map((position) => position[axis]));
+  const left = Math.min(...xs), top = Math.max(...ys), span = { x: Math.max(...xs) - left, y: top - Math.min(...ys) };
+  const scale = span.x || span.y ? Math.min(most.x / span.x, most.y / span.y) : 1;
+  const place = (name) => ({
+    x: width / 2 + scale * (positions[name][0] - left - span.x / 2), y: 40 + scale * (top - positions[name][1]) });
+  const lines = links.length > MOST_LINKS_DRAWN ? [] : links.filter((link) => positions[link.sender] && positions[link.listener]).map((link) => {
+    const a = place(link.sender), b = place(link.listener);
+    return linkPath(link, `M${a.x} ${a.y}L${b.x} ${b.y}`);
+  });
+  const labels = [], names = Object.keys(positions).sort((a, b) => place(a).y - place(b).y);
+  const meets = (label, others, across, down) =>
+    others.some((other) => Math.abs(other.x - label.x) < across && Math.abs(other.y - label.y) < down);
+  const isFree = (label) => !meets(label, labels, 84, 28) && !meets({ ...label, y: label.y + 2 }, names.map(place), 46, 18);
+  const marks = names.map((name) => {
+    const { x, y } = place(name), { kind, caption } = nodes.get(name);
+    const label = [{ x, y: y + 20 }, { x, y: y - 24 }].find(isFree) ?? { x, y: y + 20 };
+    while (named && !isFree(label)) label.y += 4;
+    if (named) labels.push(label);
+    const words = [make("line", { x1: x, y1: y, x2: x, y2: Math.max(y, label.y - 12), class: "grid" }),
+      text(x, label.y, "middle", name, "name"), text(x, label.y + 13, "middle", caption, "label")];
+    return make("g", { class: `node ${kind}` }, ...(named ? words : []),
+      make("circle", { cx: x, cy: y, r: 5 }, make("title", {}, `${name} at ${positions[name].join(", ")} m: ${caption}`)));
+  });
+  const bottom = Math.max(40 + scale * span.y, ...labels.map((label) => label.y + 13)) + 26;
+  const metres = 10 ** Math.floor(Math.log10(most.x / scale / 1.5));
+  const ruler = [make("path", { d: `M8 ${bottom - 5}v5h${scale * metres}v-5`, class: "line" }),
+    text(14 + scale * metres, bottom + 2, "start", `${Number(metres.toPrecision(1))} m`)];
+  fill(byId("topology"), width, bottom + 8, [...lines, ...marks, ...ruler]);
 }
 
 const graphWidth = (groups) => Math.max(900, 190 * (groups.length - 1), 130 * groups.at(-1).length);
@@ -119,9 +162,8 @@ function drawGraph(groups, { nodes, links }) {
   const curves = links.map((link) => {
     const a = place.get(link.sender), b = place.get(link.listener);
     const side = a.x <= b.x ? 56 : -56;
-    const quality = !link.heard ? "bad stroke3" : link.snr_db >= 7 ? "good" : link.snr_db >= 0 ? "fair stroke1" : "bad stroke2";
     const curve = `M${a.x + side} ${a.y + 8} Q${(a.x + 2 * side + 3 * b.x) / 4 + side / 2} ${a.y + 20} ${b.x} ${b.y - 18}`;
-    return make("path", { d: curve, class: `line ${quality}`, opacity: 0.6 }, make("title", {}, link.title));
+    return linkPath(link, curve);
   });
   const boxes = [...place].map(([name, { x, y }]) => make("g", { class: `node ${nodes.get(name).kind}` },
     make("rect", { x: x - 56, y: y - 18, width: 112, height: 36, rx: 6 }),
