@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import decoding
 import fast_fading
 import interference
 import modulations
@@ -193,6 +194,7 @@ SECTIONS = {
     "networks": lambda options: network_checks(options.seed),
     "modulations": lambda options: modulations.exact_checks(options.seed),
     "16qam-fading": lambda options: modulations.fading_checks(options.seed),
+    "decoding": lambda options: decoding.checks(options.seed),
     "interference": lambda options: interference.checks(options.seed),
     "off-air": lambda options: off_air.checks(options.off_air),
 }

@@ -124,3 +124,15 @@ def test_a_new_page_shows_the_week_that_the_metrics_hold(browser, ended, tmp_pat
     assert trend[0] == now["time"] - WEEK_S
     labels = browser.evaluate("[...byId('frames').querySelectorAll('text')].map(t => t.innerHTML)")
     assert labels[:5] == ["0", "20", "40", "-8 d", "-4 d"]
+
+
+def test_nodes_with_positions_are_drawn_to_scale(browser, ended):
+    positions = {"source-1": [0, 0], "relay-1-1": [30, 10, 2], "destination-1": [100, 0]}
+    with LivePage(0) as page:
+        page.publish(ended | {"positions_m": positions})
+        browser.open(page.url)
+    circles = "[...document.querySelectorAll('circle')]"
+    dots = browser.evaluate(f"{circles}.map((c) => [c.cx.baseVal.value, c.cy.baseVal.value])")
+    source, relay, destination = (complex(x, -y) for x, y in sorted(dots))
+    assert (relay - source) / (destination - source) == pytest.approx(0.3 + 0.1j, abs=1e-4)
+    assert "relay-2-4" in browser.text("#tiles")
