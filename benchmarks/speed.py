@@ -12,6 +12,7 @@ from timing.figures import HEADER, CannotMeasureError
 SECTIONS = {
     "estimators": estimators.measure,
     "receiver": receivers.measure_one_antenna,
+    "searching": receivers.measure_searching,
     "recorded": receivers.measure_recorded,
     "own": receivers.measure_own_estimator,
     "network": network.measure_real_time,

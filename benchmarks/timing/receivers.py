@@ -13,6 +13,7 @@ from timing.figures import Figure, require, rounded
 from timing.gnuradio_peer import gnuradio_receiver
 from timing.native import liquid_builds, pointer
 from timing.race import Contender, best_rates, timed
+from timing.scenes import BURST_KEYS, frames, through_air
 
 _EXAMPLES = Path(__file__).parents[2] / "examples"
 _RECORDED = "{} recorded frames; per antenna and CPU-second"
@@ -20,47 +21,52 @@ _CHUNK_SAMPLES = 65_536
 _NUM_FRAMES, _NUM_EMPTY_FRAMES = 400, 120
 # High enough that a sound receiver delivers nearly every frame, so that a broken one shows.
 _ES_N0_DB, _LEAST_DELIVERED = 15, 0.98
-_CFO_CYCLES_PER_SAMPLE, _PHASE_RADIANS = 1e-4, 0.6
 _LIQUID_GAP_SAMPLES, _LIQUID_SAMPLES_PER_SYMBOL = 64, 2
 
 
 def measure_one_antenna(scratch: Path) -> Iterator[Figure]:
     flowgraph, liquids = sdrwsn.load_flowgraph("direct"), liquid_builds(scratch)
-    layout, rng = flowgraph.layout, np.random.default_rng(0)
-    payloads = [rng.bytes(layout.payload_bytes) for _ in range(_NUM_FRAMES)]
-    modulator = sdrwsn.Chain(sdrwsn.Framer(layout), sdrwsn.Modulator(layout, 0))
-    symbols = np.concatenate(
-        [c.data for c in modulator.stream(sdrwsn.PacketSource(layout, payloads))]
-    )
-    clean = sdrwsn.Chain(sdrwsn.PulseShaper(layout), sdrwsn.BurstStream(layout))(symbols)[:, 0]
-
+    layout = flowgraph.layout
+    sent = frames(layout, _NUM_FRAMES)
     contenders: dict[str, Contender] = {}
     # The empty channel ends with one frame, which shows that the receiver was still listening.
-    scenes = {
-        "frames": (0, _NUM_FRAMES),
-        "empty channel": (_NUM_EMPTY_FRAMES, _NUM_EMPTY_FRAMES + 1),
-    }
-    for scene, (first, stop) in scenes.items():
-        expected, cycle = payloads[first:stop], layout.cycle_samples
-        samples = _through_air(clean[: stop * cycle], first * cycle)[:, None]
+    scenes = {"frames": (0, _NUM_FRAMES), "empty channel": (_NUM_EMPTY_FRAMES, 1)}
+    for scene, (num_empty, count) in scenes.items():
+        expected, silence = sent.payloads[:count], ((num_empty, 0), (0, 0))
+        samples = through_air(np.pad(sent.cycles[:count], silence), _ES_N0_DB)
         contenders[f"{scene}: sdrwsn"] = partial(_one_antenna, flowgraph, samples, expected)
         for name, library in liquids.items():
-            frames = np.stack([_liquid_frame(library, payload) for payload in payloads[:stop]])
-            samples = _through_air(frames.ravel(), first * frames.shape[1])
+            own = np.stack([_liquid_frame(library, payload) for payload in expected])
+            samples = through_air(np.pad(own, silence), _ES_N0_DB)
             contenders[f"{scene}: {name}"] = partial(_liquid, library, samples, expected)
-    data_symbols = symbols[:, -layout.data_symbols :]
-    with gnuradio_receiver(layout, _through_air(clean, 0), data_symbols, scratch) as gnuradio:
-        rates = best_rates(contenders | {"frames: GNU Radio": gnuradio}, num_rounds=5)
+    samples = through_air(sent.cycles, _ES_N0_DB)
+    with gnuradio_receiver(layout, samples, sent.data_symbols, scratch) as gnuradio:
+        rates = best_rates(contenders | {"frames: GNU Radio": gnuradio}, num_rounds=7)
 
-    def ratio(scene: str, peers: list[str]) -> tuple[str, str, float, str]:
+    def ratio(scene: str, label: str, peers: list[str]) -> tuple[str, str, float, str]:
         peer = max(peers, key=lambda name: rates[f"{scene}: {name}"])
-        ours, theirs = rates[f"{scene}: sdrwsn"], rates[f"{scene}: {peer}"]
-        basis = f"{rounded(ours)} and {rounded(theirs)} MS per CPU-second"
-        return f"One antenna, {scene} / {peer}", basis, ours / theirs, "times"
+        return _ratio(label, peer, rates[f"{scene}: sdrwsn"], rates[f"{scene}: {peer}"])
 
-    yield Figure(*ratio("frames", ["GNU Radio"]), "at least", 4)
-    yield Figure(*ratio("frames", list(liquids)), "above", 1)
-    yield Figure(*ratio("empty channel", list(liquids)), "above", 1)
+    yield Figure(*ratio("frames", "following slots", ["GNU Radio"]), "at least", 5.8)
+    yield Figure(*ratio("frames", "following slots", list(liquids)), "above", 1)
+    yield Figure(*ratio("empty channel", "empty channel", list(liquids)), "above", 1)
+
+
+def measure_searching(scratch: Path) -> Iterator[Figure]:
+    """As in `measure_one_antenna`, but bursts keep no strict time, so both sides must search."""
+    flowgraph = sdrwsn.load_flowgraph("direct", BURST_KEYS)
+    jitter_samples = BURST_KEYS["radio.jitter_s"] * flowgraph.radio.sample_rate_hz
+    sent = frames(flowgraph.layout, _NUM_FRAMES, jitter_samples)
+    samples = through_air(sent.cycles, _ES_N0_DB)
+    ours = partial(_one_antenna, flowgraph, samples, sent.payloads)
+    with gnuradio_receiver(flowgraph.layout, samples, sent.data_symbols, scratch) as gnuradio:
+        rates = best_rates({"ours": ours, "theirs": gnuradio}, num_rounds=7)
+    yield Figure(*_ratio("searching", "GNU Radio", *rates.values()), "at least", 3)
+
+
+def _ratio(work: str, peer: str, ours: float, theirs: float) -> tuple[str, str, float, str]:
+    basis = f"{rounded(ours)} and {rounded(theirs)} MS per CPU-second"
+    return f"One antenna, {work} / {peer}", basis, ours / theirs, "times"
 
 
 def measure_recorded(scratch: Path) -> Iterator[Figure]:
@@ -120,18 +126,6 @@ def _recorded(name: str, num_frames: int, scratch: Path, keys: dict[str, dict]) 
     return best_rates({label: partial(run, own) for label, own in keys.items()}, num_rounds=5)
 
 
-def _through_air(clean: Array, silent_samples: int) -> Array:
-    """Symbols of unit energy get a carrier offset and noise, and the first samples only noise."""
-    turns = 2 * np.pi * _CFO_CYCLES_PER_SAMPLE * np.arange(len(clean)) + _PHASE_RADIANS
-    signal = clean * np.exp(1j * turns)
-    signal[:silent_samples] = 0
-    # Receivers and filters hold samples back until more arrive.
-    signal = np.pad(signal, (0, 4096))
-    deviation = (10 ** (-_ES_N0_DB / 10) / 2) ** 0.5
-    noise = np.random.default_rng(1).normal(0, deviation, 2 * len(signal)).view(complex)
-    return (signal + noise).astype(np.complex64)
-
-
 def _check(name: str, delivered: list[bytes], sent: list[bytes], at_least: float) -> None:
     require(set(delivered) <= set(sent), f"{name} delivered a payload that was not sent")
     count = len(set(delivered))
@@ -152,7 +146,7 @@ def _receive(flowgraph: sdrwsn.Flowgraph, samples: Array) -> tuple[list[bytes], 
 
 
 def _one_antenna(flowgraph: sdrwsn.Flowgraph, samples: Array, sent: list[bytes]) -> float:
-    delivered, rate = _receive(flowgraph, samples)
+    delivered, rate = _receive(flowgraph, samples[:, None])
     _check("sdrwsn", delivered, sent, _LEAST_DELIVERED * len(sent))
     return rate
 

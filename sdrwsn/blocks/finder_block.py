@@ -45,15 +45,18 @@ class FinderBlock(Block):
 
     def flush(self) -> Iterator[Chunk]:
         while finders := [finder for finder in self._finders if finder.can_finish(self._buffer)]:
-            yield from self._step(min(finders, key=lambda finder: finder.needed_until))
+            yield from self._step(min(finders, key=self._needed_until))
 
     def _advance(self) -> Iterator[Chunk]:
         while self._buffer.origin is not None:
-            finder = min(self._finders, key=lambda finder: finder.needed_until)
-            if finder.needed_until >= self._buffer.end:
+            finder = min(self._finders, key=self._needed_until)
+            if self._needed_until(finder) >= self._buffer.end:
                 return
             yield from self._step(finder)
             self._buffer.release(math.floor(max(-1e18, min(f.needed_from for f in self._finders))))
+
+    def _needed_until(self, finder: SlotFinder) -> float:
+        return finder.needed_until
 
     def _step(self, finder: SlotFinder) -> Iterator[Chunk]:
         slot = finder.step(self._buffer)

@@ -77,6 +77,9 @@ class Synchroniser(FinderBlock):
             yield from super().process(cleared)
         yield from super().flush()
 
+    def _needed_until(self, finder: SlotFinder) -> float:
+        return self._followers[self._finders.index(finder)].needed_until
+
     def _step(self, finder: SlotFinder) -> Iterator[Chunk]:
         radio = self._finders.index(finder)
         most = 1 if len(self._finders) > 1 else sys.maxsize  # Several radios go in step.

@@ -63,11 +63,17 @@ class DcTracker:
 
     def _add(self, samples: Array) -> None:
         rows = np.ascontiguousarray(samples.T, np.complex128)
-        mean, count = rows.mean(axis=1), rows.shape[1]
+        count = rows.shape[1]
+        mean = rows.sum(axis=1) / count
         spread = np.vecdot(rows, rows).real / count - np.abs(mean) ** 2
         weight = np.where(spread > 0, count / (self._samples_per_symbol * abs(spread) + 1e-100), 0)
         self._weighted_sum = self._weighted_sum + weight * mean
         self._weight = self._weight + weight
+
+
+def column_means(samples: Array) -> Array:
+    """A product is many times faster than NumPy's mean down a column."""
+    return np.full(len(samples), 1 / len(samples), np.complex64) @ samples
 
 
 def centred_on_quiet(samples: Array) -> Array:

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from sdrwsn._types import Array
 
 # Positions are rounded to 1/512 of a sample, an error of at most -56 dB at 1/8 cycle per sample.
 _PHASES = 256
+# Outputs computed together. A product of matrices is five times faster than a sum for each output.
+_ROW = 16
 
 
 class PolyphaseFilter:
@@ -29,13 +30,17 @@ class PolyphaseFilter:
 
     def at(self, samples: Array, start: float, count: int, step: int = 1) -> Array:
         """For whole steps, in NumPy alone, so that a relay need not load the compiler."""
-        whole = math.floor(start)
-        taps = self.table[round((start - whole) * _PHASES)]
-        span = padded_slice(samples, whole - self.reach + 1, (count - 1) * step + len(taps))
+        whole, rows, channels = math.floor(start), -(-count // _ROW), samples.shape[1]
+        band = _band(self, round((start - whole) * _PHASES), step)
+        span = padded_slice(samples, whole - self.reach + 1, rows * _ROW * step + len(band))
         parts = np.ascontiguousarray(span, np.complex64).view(np.float32)
-        row, column = parts.strides
-        windows = as_strided(parts, (count, len(taps), parts.shape[1]), (row * step, row, column))
-        return (taps @ windows).view(np.complex64)
+        down, across = parts.strides
+        shape, strides = (2 * channels, rows, len(band)), (across, _ROW * step * down, down)
+        windows = np.ndarray(shape, np.float32, parts, 0, strides).reshape(-1, len(band))
+        planes = (np.ascontiguousarray(windows) @ band).reshape(channels, 2, rows * _ROW)
+        output = np.empty((count, channels), np.complex64)
+        output.real, output.imag = planes[:, 0, :count].T, planes[:, 1, :count].T
+        return output
 
     def resample(
         self, samples: Array, start: float, count: int, step: float, centre: float = 0.0
@@ -52,6 +57,15 @@ class PolyphaseFilter:
     def span(self, count: int, step: float) -> int:
         """How many samples `count` outputs weigh."""
         return math.ceil(count * step) + self.table.shape[1] + 1
+
+
+@lru_cache(maxsize=64)
+def _band(of: PolyphaseFilter, phase: int, step: int) -> Array:
+    """The matrix that takes a window of samples to `_ROW` outputs: the taps, once for each."""
+    taps, outputs = of.table[phase], np.arange(_ROW)[:, None]
+    band = np.zeros(((_ROW - 1) * step + len(taps), _ROW), np.float32)
+    band[outputs * step + np.arange(len(taps)), outputs] = taps
+    return band
 
 
 def padded_slice(samples: Array, start: int, count: int) -> Array:

@@ -10,15 +10,16 @@ from numpy.typing import ArrayLike
 from sdrwsn._checks import check_number
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
-from sdrwsn.phy.dc import centred_on_quiet
+from sdrwsn.phy.dc import centred_on_quiet, column_means
 from sdrwsn.phy.polyphase import padded_slice
 from sdrwsn.phy.pulse import Pulse
 from sdrwsn.sync.chance import most_unexplained
 from sdrwsn.sync.occurrences import largest_sidelobe, occurrences, summits
 from sdrwsn.sync.quiet_dc import without_quiet_dc
+from sdrwsn.sync.sliding import LEAKAGE, SlidingMatch
 from sdrwsn.sync.word_fit import (
+    ECHO_SYMBOLS,
     MAX_REACH_SYMBOLS as MAX_REACH_SYMBOLS,
-    TINY,
     Candidate,
     Peak as Peak,
     WordFitter,
@@ -32,16 +33,11 @@ from sdrwsn.sync.word_fit import (
 _PROPOSAL_EXPONENT = 0.8
 # A word has lookalikes if a pseudo-random one has a sidelobe, or DC, that large only this often.
 _CHANCE = 1e-4
-# How far `search` looks past its positions for a stronger echo. The receiver holds this much round
-# a burst in any case, and it is 32 us at 500 kBd, six times the longest delay of the ETU profile.
-_ECHO_SYMBOLS = 16
-# How far it looks for a word with lookalikes. Only the ends of a run of periodic words show where
-# each one starts, so this serves runs of five.
+# How far `search` looks past its positions, for a word with lookalikes. Only the ends of a run of
+# periodic words show where each one starts, so this serves runs of five.
 _LOOKALIKE_WORDS = 4
 # A rough fit can lose 15% of the match, and so 28% of the score. One this near the best may win.
 _CONTENDING = 0.65
-# About what a short pulse's matched filter lets through of the power of a tone outside its band.
-_LEAKAGE = 1e-3
 # A transform in double precision leaves ghosts of a word in exact silence, at 1e-16 of its level.
 _GHOST_LEVEL = 1e-12
 _TIE_SAMPLES = 0.05  # Two measurements of one peak differ by much less.
@@ -80,7 +76,7 @@ class Correlator:
         self._span, self._margin = fitter.span, fitter.margin
         p_value = math.exp(_PROPOSAL_EXPONENT * self._log_false_alarm - fitter.log_trials)
         self._least_share = 1 - most_unexplained(p_value, self._length, self._num_words)
-        self._spectra: dict[int, tuple[Array, Array]] = {}
+        self._sliding = SlidingMatch(fitter, pulse)
 
     @cached_property
     def _resembles_dc(self) -> bool:
@@ -103,7 +99,7 @@ class Correlator:
     @cached_property
     def _context(self) -> int:
         """Positions on each side of a search that may hold a better match of the same signal."""
-        symbols = _LOOKALIKE_WORDS * self._length if self._has_lookalikes else _ECHO_SYMBOLS
+        symbols = _LOOKALIKE_WORDS * self._length if self._has_lookalikes else ECHO_SYMBOLS
         return symbols * self._pulse.samples_per_symbol
 
     @property
@@ -130,14 +126,18 @@ class Correlator:
         heard = [peak for peak, level in zip(peaks, levels, strict=True) if level >= least]
         return [peak for peak in heard if peak.time >= -self._pulse.samples_per_symbol]
 
-    def search(self, samples: Array, first: int, count: int) -> Peak | None:
+    def search(
+        self, samples: Array, first: int, count: int, *, near_cfo: float | None = None
+    ) -> Peak | None:
         """The first occurrence whose time rounds to one of `count` positions from `first`.
 
         Searches of successive stretches give each occurrence once, as `find` does, but they see
         only their `window`. An echo more than 16 symbols from a stronger one may count as another
         occurrence, and more than five periodic words in a row may be split in the wrong places.
+        With `near_cfo`, only offsets close to that are searched, which is faster.
         """
-        for peak in self._occurrences(self._candidates(samples, first, count, self._context)):
+        candidates = self._candidates(samples, first, count, self._context, near_cfo)
+        for peak in self._occurrences(candidates):
             if first - 1 < peak.time < first + count and abs(peak.time % 1 - 0.5) < _TIE_SAMPLES:
                 # Either sample may have proposed it, but all searches must round it the same way.
                 fit = self._exact if self._has_lookalikes else self._rough
@@ -178,9 +178,11 @@ class Correlator:
         if largest < 1e-30:
             return np.zeros_like(iq)
         scaled = iq * np.float32(1 / largest)
-        return scaled if self._resembles_dc else scaled - scaled.mean(axis=0)
+        return scaled if self._resembles_dc else scaled - column_means(scaled)
 
-    def _candidates(self, samples: Array, first: int, count: int, context: int) -> list[Candidate]:
+    def _candidates(
+        self, samples: Array, first: int, count: int, context: int, near_cfo: float | None = None
+    ) -> list[Candidate]:
         """Every match that passes the test, among the positions and `context` more on each side."""
         step = self._pulse.samples_per_symbol
         iq, start = self._read(samples, first, count)
@@ -188,7 +190,9 @@ class Correlator:
         searched = self._normalised(padded_slice(iq, *self._covering(earliest - start, total)))
         if not self._resembles_dc:
             searched = centred_on_quiet(searched)
-        shares = self._sliding_shares(searched, total)
+        # With no noise to hide it, the filter's leakage would match a word that is nearly a tone.
+        leakage = LEAKAGE if self._has_lookalikes else 0.0
+        shares = self._sliding.shares(searched, total, leakage, near_cfo)
         if shares.max() <= self._least_share:  # An empty channel, the usual case, ends here.
             return []
         proposed = summits(shares, earliest, self._least_share, step)
@@ -229,46 +233,9 @@ class Correlator:
         origin, length = self._covering(position, 1)
         return self._normalised(padded_slice(iq, origin - start, length)), origin
 
-    def _sliding_shares(self, iq: Array, count: int) -> Array:
-        """For each position, roughly the `match` that `measure` would give."""
-        step = self._pulse.samples_per_symbol
-        size = _fft_size(len(iq))
-        pulse_spectrum, word_spectra = self._search_spectra(size)
-        positions = slice(self._margin, self._margin + count)
-        best = np.zeros(count)
-        for antenna in iq.T:
-            spectrum = np.fft.fft(antenna, size) * pulse_spectrum
-            heard = power(np.fft.ifft(spectrum)[: size // step * step]).astype(np.float64)
-            if self._has_lookalikes:  # With no noise to hide it, leakage would match a tone.
-                heard[: len(antenna)] += _LEAKAGE * power(antenna[: len(heard)])
-            running = np.zeros(step + len(heard))
-            heard.reshape(-1, step).cumsum(axis=0, out=running[step:].reshape(-1, step))
-            energy = (running[self._length * step :] - running[: -self._length * step])[positions]
-            explained = sum(
-                power(np.fft.ifft(spectra * spectrum)[:, positions]).max(axis=0)
-                for spectra in word_spectra
-            )
-            # The floor keeps the transform's rounding, in exact silence, from looking like signal.
-            best = np.maximum(best, explained / (energy + 1e-9 * energy.max() + TINY))
-        return best
-
-    def _search_spectra(self, size: int) -> tuple[Array, Array]:
-        if size not in self._spectra:
-            taps = np.roll(padded_slice(self._pulse.taps, 0, size), -self._pulse.delay)
-            spread = np.zeros((self._fitter.bank.shape[1], size), np.complex64)
-            spread[:, : self._span : self._pulse.samples_per_symbol] = self._fitter.bank.T.conj()
-            word_spectra = np.fft.fft(spread).conj().reshape(self._num_words, -1, size)
-            self._spectra[size] = np.fft.fft(taps).real, word_spectra
-        return self._spectra[size]
-
 
 @lru_cache(maxsize=32)  # Every receiver of a sweep, and every relay, has the same words.
 def _largest_sidelobe(words: bytes, length: int, offsets: bytes) -> float:
     return largest_sidelobe(
         np.frombuffer(words, complex).reshape(length, -1), np.frombuffer(offsets)
     )
-
-
-def _fft_size(length: int) -> int:
-    power_of_two = 1 << (length - 1).bit_length()
-    return next(size for size in (power_of_two * 3 // 4, power_of_two) if size >= length)

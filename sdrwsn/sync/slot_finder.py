@@ -12,13 +12,12 @@ from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import Layout
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.sync.arrival import MAX_WORD_SYMBOLS, find_near
+from sdrwsn.sync.burst_search import BurstSearch, search_word_symbols
 from sdrwsn.sync.correlator import MAX_REACH_SYMBOLS, Correlator, Peak
+from sdrwsn.sync.word_fit import GRID_GAIN
 
-_SEARCH_SYMBOLS = 2048  # A power of two, so that the longest search fills its FFT.
 # Noise passes the gate in about one slot in a million.
 _GATE_LOG_P_VALUE = -16.0
-# The timing loop's gain: the grid has a seventh of the variance of one slot's measurement.
-GRID_GAIN = 0.25
 # One hop's lead over the next, in ln of the p-value. Noise gives it once in 5e8 measurements.
 _SURE_OF_HOP = 20.0
 # Each is one less than a prime, so that the checks fall on every hop in turn.
@@ -30,11 +29,6 @@ _HOP_MEMORY = 0.8
 # How long a silent grid is kept, beyond the time that a frame takes to cross the network. While it
 # is kept, so is the order of the hops, and slots too weak for the search can pass the gate.
 _HOLD_CYCLES = 8
-# The search's cost is its word's length times the number of trial offsets. So its word is cut to
-# where the largest offset makes this many cycles, which takes about 13 trials.
-_SEARCH_CFO_CYCLES = 3
-# That word stays long enough to stand out from noise, and to fit every source's gain.
-_LEAST_SEARCH_WORD, _LEAST_SEARCH_WORD_PER_SOURCE = 64, 8
 
 
 class Slot(NamedTuple):
@@ -59,37 +53,31 @@ class SlotFinder:
     With `on_grid`, slots are known to follow each other: after one is found the rest are only
     checked where they should be, and are given whether heard or not. One that is not there is
     looked for nearby, since each hop may be late by its own latency. The search resumes after a
-    whole cycle of silence. Positions here are those of the preamble's first symbol.
+    whole cycle of silence. Otherwise every burst is searched for. Positions here are those of the
+    preamble's first symbol.
     """
 
     def __init__(self, layout: Layout, antennas: slice, max_cfo: float, on_grid: bool) -> None:
-        self._layout, self._antennas, self._on_grid = layout, antennas, on_grid
+        self._layout, self._antennas, self.on_grid = layout, antennas, on_grid
         pulse = layout.pulse
         word = layout.known_symbols[:MAX_WORD_SYMBOLS]
         self._gate = Correlator(word, pulse, max_cfo=max_cfo)
-        shorter = max(
-            _LEAST_SEARCH_WORD,
-            _LEAST_SEARCH_WORD_PER_SOURCE * layout.num_sources,
-            round(_SEARCH_CFO_CYCLES / max_cfo) if max_cfo else len(word),
+        shorter = search_word_symbols(layout, max_cfo, len(word))
+        self._searches_whole_word = shorter == len(word)
+        self._searcher = (
+            self._gate
+            if self._searches_whole_word
+            else Correlator(word[:shorter], pulse, max_cfo=max_cfo)
         )
-        self._searcher = Correlator(word[:shorter], pulse, max_cfo=max_cfo)
+        self.search = BurstSearch(layout, antennas, max_cfo, shorter, is_urgent=not on_grid)
         self._hop_words = [Correlator(p, pulse, max_cfo=max_cfo) for p in layout.pilot_symbols]
         self.lead = layout.symbol_offset(layout.preamble_index)
         # Room round a burst for the gate's reach, for drift, and for the matched filter.
         self.margin = 8 * pulse.samples_per_symbol + 2 * pulse.matched_filter.reach
-        # A relay must answer soon after a burst, but in a long silence larger steps are cheaper.
-        self._longest_search = (
-            _SEARCH_SYMBOLS * pulse.samples_per_symbol - self._searcher.window(0, 0)[1]
-        )
-        self._search_count = self._first_search = min(
-            layout.slot_samples // 2, self._longest_search
-        )
-        self._longest_search = self._longest_search if on_grid else self._first_search
         self._hold_slots = (
             layout.pipeline_samples // layout.slot_samples + _HOLD_CYCLES * layout.num_hops
         )
         self.dc = DcTracker(layout, self.margin)
-        self._search_from = -math.inf
         self._expected: float | None = None
         self._misses = self._unchecked_slots = 0
         self._hop_evidence = np.zeros(layout.num_hops)
@@ -105,9 +93,11 @@ class SlotFinder:
     @property
     def sure_slots(self) -> int:
         """How many slots a follower may take before this must measure one in full again."""
-        if self._expected is None or self._misses or not self._knows_hops:
-            return 0
-        if self.num_measurements < _MEASURED_FIRST:
+        if self.on_grid:
+            is_sure = self._expected is not None and not self._misses and self._knows_hops
+        else:
+            is_sure = self.search.has_just_found
+        if not is_sure or self.num_measurements < _MEASURED_FIRST:
             return 0
         # A source that has not been heard yet may start at any time, on any offset.
         interval = _SOON_SLOTS if np.isnan(self._offsets).any() else _RECHECK_SLOTS
@@ -122,10 +112,18 @@ class SlotFinder:
 
     def skip(self, count: int, expected: float, last_position: float) -> None:
         """A follower has found the next `count` slots."""
-        self._expected, self._search_from = expected, last_position + self.margin
+        self._expected = expected if self.on_grid else None
+        self._search_after(last_position, damaged=False)
         self._unchecked_slots += count
         self._records = deque((hits + count // len(self._records), 0) for hits, _ in self._records)
         self._move_on(count)
+
+    def _search_after(self, position: float, damaged: bool) -> None:
+        # Lost samples can pull the next burst forward, into what should have been this one.
+        if self.on_grid or damaged:
+            self.search.resume(position + self.margin)
+        else:
+            self.search.resume_after(position)
 
     @property
     def _knows_hops(self) -> bool:
@@ -143,22 +141,22 @@ class SlotFinder:
     @property
     def position(self) -> float:
         """The earliest place at which the next step may find a burst."""
-        return self._search_from if self._expected is None or self._searching else self._expected
+        return self.search.position if self._expected is None or self._searching else self._expected
 
     @property
     def needed_from(self) -> float:
-        return min(self._search_from - self.lead - self.margin, self.position + self._nearby[0])
+        return min(self.search.earliest - self.lead - self.margin, self.position + self._nearby[0])
 
     @property
     def needed_until(self) -> float:
-        latest = self.position + (self._search_count if self._searching else 0)
+        latest = self.position + (self.search.count if self._searching else 0)
         burst_end = latest - self.lead + self._layout.burst_samples + self.margin
         return max(burst_end, self.position + self._nearby[1])
 
     @cached_property
     def _nearby(self) -> tuple[float, float]:
         """Against `position`: the samples that looking near it, and taking a find, may read."""
-        if not self._on_grid:
+        if not self.on_grid:
             return -self.lead - self.margin, -math.inf
         reach = self._layout.search_samples + 1
         start, length = self._searcher.window(-reach, 2 * reach)
@@ -166,11 +164,12 @@ class SlotFinder:
 
     def can_finish(self, buffer: SampleBuffer) -> bool:
         """Whether a whole burst could still lie in a stream that has ended."""
-        return self._last_symbol(self.position) < buffer.end
+        earliest = self.search.earliest if self._searching else self.position
+        return earliest + self.search.burst_span < buffer.end
 
     def step(self, buffer: SampleBuffer) -> Slot | None:
-        if self._search_from == -math.inf:
-            self._search_from = buffer.origin or 0
+        if self.search.position == -math.inf:
+            self.search.resume(buffer.origin or 0)
             return None
         if self._expected is None or self._searching:
             return self._search(buffer)
@@ -207,28 +206,14 @@ class SlotFinder:
     def _searching(self) -> bool:
         if self._expected is None:
             return True
-        return self._misses >= self._layout.num_hops and self._search_from < self._expected
-
-    def _last_symbol(self, position: float) -> float:
-        layout = self._layout
-        return position + (layout.preamble + layout.symbols - 1) * layout.pulse.samples_per_symbol
+        return self._misses >= self._layout.num_hops and self.search.position < self._expected
 
     def _search(self, buffer: SampleBuffer) -> Slot | None:
-        first = round(self._search_from)
-        start, length = self._searcher.window(first, self._search_count)
-        if self._expected is None and (resume := buffer.next_sample(start)) > start + length:
-            self._search_from = resume
+        peak = self.search.step(buffer, is_lost=self._expected is None)
+        if peak is None or peak.time + self.search.burst_span >= buffer.end:
             return None
-        samples = buffer.read(start, length)[:, self._antennas]
-        if 0 < (heard := buffer.end - start) < length:
-            # Zeros after the stream's end would turn carrier leakage into a step.
-            samples[heard:] = samples[:heard].mean(axis=0)
-        found = self._searcher.search(samples, first - start, self._search_count)
-        self._search_from = first + self._search_count
-        self._search_count = self._first_search if found or self._expected else self._longest_search
-        if found is None or self._last_symbol(start + found.time) >= buffer.end:
-            return None
-        peak = self._measure(self._gate, buffer, start + found.time)
+        if not self._searches_whole_word:
+            peak = self._measure(self._gate, buffer, peak.time)
         self._join_grid(peak.time)
         return self._take(buffer, peak.time, peak)
 
@@ -243,9 +228,9 @@ class SlotFinder:
         if on_old_grid:
             self._hop_evidence = np.roll(self._hop_evidence, slots)
         else:
-            self._hop_evidence = np.zeros_like(self._hop_evidence)
+            self._hop_evidence = np.zeros(len(self.strides))
         self.strides[:], self._records = slot_samples, deque([(0, 0)] * len(self.strides))
-        self._expected = position if self._on_grid else None
+        self._expected = position if self.on_grid else None
 
     def _measure(self, correlator: Correlator, buffer: SampleBuffer, around: float) -> Peak:
         start, length = correlator.window(round(around), 1)
@@ -260,17 +245,16 @@ class SlotFinder:
         samples = buffer.read(first, layout.burst_samples + 2 * self.margin)[:, self._antennas]
         damaged = buffer.is_damaged(math.floor(time), layout.burst_samples)
         if not damaged:
-            burst, after = np.split(samples, [self.margin + layout.burst_samples])
-            self.dc.learn(burst, after[: layout.guard * layout.pulse.samples_per_symbol])
+            end, guard = self.margin + layout.burst_samples, layout.guard
+            self.dc.learn(samples[:end], samples[end:][: guard * layout.pulse.samples_per_symbol])
         positions = np.full(samples.shape[1], position)
         if peak:
             positions, self.cfo, self._misses = peak.antenna_times, peak.cfo, 0
-            # Lost samples can pull the next burst forward, into what should have been this one.
-            thorough = self._on_grid or damaged
-            self._search_from = position + self.margin if thorough else self._last_symbol(position)
             self._offsets = np.where(np.isnan(peak.word_offsets), self._offsets, peak.word_offsets)
             self.num_measurements += 1
             self._weigh_hops(buffer, time)
+            self.search.note_carriers(peak.word_offsets)
+            self._search_after(position, damaged)
         else:
             self._misses += 1
         slot = Slot(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 
 from sdrwsn._types import Array
+from sdrwsn.phy.dc import column_means
 from sdrwsn.phy.layout import Layout
 
 # 12 dB below the rest. In 4096 symbols, the known ones and chance give a share of 0.02 RMS.
@@ -46,7 +47,7 @@ class ToneSearch:
     def settle_dc(self, rest: Array, scale: float) -> None:
         """`rest` is a block without its tones, divided by `scale`."""
         if self.dc is None and len(rest) >= _DC_SYMBOLS * self._step:
-            mean = _mean(rest)
+            mean = column_means(rest)
             self.dc = scale * mean
             self._dc_power = scale**2 * _energy(mean)
             self._power_beside_dc = scale**2 * _energy(rest - mean) / len(rest)
@@ -64,7 +65,7 @@ class ToneSearch:
             return True
         if abs(product) + (0 if less_dc else self._dc_power) <= _HINT_SHARE * power:
             return False
-        mean = _mean(samples)
+        mean = column_means(samples)
         product, power = product - _energy(mean), power - _energy(mean)
         departure = mean if less_dc or self.dc is None else mean - self.dc
         moved = self._has_moved(_energy(departure), power, len(samples))
@@ -72,7 +73,7 @@ class ToneSearch:
 
     def find(self, rest: Array, scale: float) -> float | None:
         """A tone's frequency in cycles per sample. `rest` is less `dc`, and divided by `scale`."""
-        frequency, departure = self.strongest_line(rest), _energy(_mean(rest))
+        frequency, departure = self.strongest_line(rest), _energy(column_means(rest))
         power = _energy(rest) / len(rest) - departure
         moved = self._has_moved(scale**2 * departure, scale**2 * power, len(rest))
         return 0.0 if frequency is None and moved else frequency
@@ -97,7 +98,7 @@ class ToneSearch:
         # Padded to twice the length, so that a peak between bins loses under 1 dB.
         band = fft.next_fast_len(math.ceil(2 * len(samples) / _NUM_BANDS))
         size = _NUM_BANDS * band
-        mean = _mean(samples)
+        mean = column_means(samples)
         padded = np.zeros((len(mean), size), np.complex64)
         np.subtract(samples.T, mean[:, None], out=padded[:, : len(samples)])
         first, *others = np.square(abs(fft.fft(padded, overwrite_x=True)))
@@ -124,11 +125,6 @@ class ToneSearch:
         )
         peaks = peaks[spectrum[peaks] > least]
         return float(fft.fftfreq(size)[peaks[spectrum[peaks].argmax()]]) if len(peaks) else None
-
-
-def _mean(samples: Array) -> Array:
-    """Of each antenna. A product is many times faster than NumPy's mean down a column."""
-    return np.full(len(samples), 1 / len(samples), np.complex64) @ samples
 
 
 def _energy(values: Array) -> float:

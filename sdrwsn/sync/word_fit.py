@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from sdrwsn._types import Array
 from sdrwsn.phy.pulse import Pulse
@@ -17,6 +16,8 @@ TINY = 1e-300
 _TIMING_WORD_SNR, _CFO_WORD_SNR = 20.0, 30.0
 # Noise alone moves a timing estimate this far about once in 400.
 TIMING_SIGMAS = 3.0
+# The timing loop's gain: the grid has a seventh of the variance of one slot's measurement.
+GRID_GAIN = 0.25
 # Caps a fit's SNR at 60 dB, so that a word without noise does not get an infinite weight.
 LEAST_UNEXPLAINED = 1e-6
 # Times for ranking lookalikes: half a symbol each way, and close enough for a parabola to fit.
@@ -24,6 +25,9 @@ _FINE_SYMBOLS = np.arange(-4, 5) / 8
 # An alternating word explains all the power at any time, so a little weight goes to its gain too.
 _GAIN_WEIGHT = 0.05
 _OFFSET_STEPS = 2  # Each squares the offset's error, which starts at up to a quarter of a bin.
+# How far a search looks past a match for a stronger echo. The receiver holds this much round a
+# burst in any case, and it is 32 us at 500 kBd, six times the longest delay of the ETU profile.
+ECHO_SYMBOLS = 16
 MAX_REACH_SYMBOLS = 3
 """How far from the given place `measure` can look."""
 
@@ -86,9 +90,10 @@ class WordFitter:
         step, matched = self._pulse.samples_per_symbol, self._pulse.matched_filter
         first = self.margin - reach
         filtered = matched.at(iq, first, self.span + 2 * reach)
-        windows = sliding_window_view(filtered, self.span, axis=0)[:, :, ::step]
-        windows = windows.reshape(-1, self._length)  # a row for each lag and antenna
-        shares = power(windows @ self.bank) / (power(windows).sum(1, keepdims=True) + 1e-30)
+        places = np.arange(2 * reach + 1)[:, None] + np.arange(0, self.span, step)
+        # A row for each lag and antenna.
+        windows = filtered.take(places, axis=0).transpose(0, 2, 1).reshape(-1, self._length)
+        shares = np.abs(windows @ self.bank) ** 2 / (_energies(windows.T)[:, None] + 1e-30)
         shares = shares.reshape(2 * reach + 1, iq.shape[1], self._num_words, -1)
         # Squaring favours antennas that hear the word over those that do not.
         per_lag = np.sqrt((shares**2).sum(axis=1))
@@ -109,20 +114,20 @@ class WordFitter:
         step = self._pulse.samples_per_symbol
         heard = self._pulse.matched_filter.at(iq, time, self._length, step).astype(np.complex128)
         words, slopes = self.turned_words(offsets)
-        gains = np.linalg.solve(words.conj().T @ words, words.conj().T @ heard)
-        residual = heard - words @ gains
-        energy = power(heard).sum(axis=0) + TINY
-        unexplained = np.clip((power(residual).sum(axis=0) + TINY) / energy, LEAST_UNEXPLAINED, 1)
-        slope = slopes @ gains
-        curvature = power(slope).sum(axis=0) + TINY
-        timing_errors = np.clip((slope.conj() * residual).real.sum(axis=0) / curvature, -step, step)
+        gains = words.conj().T @ heard
+        if self._num_words > 1:
+            gains = np.linalg.solve(words.conj().T @ words, gains)
+        residual, slope = heard - words @ gains, slopes @ gains
+        energy, curvature = _energies(heard) + TINY, _energies(slope) + TINY
+        unexplained = ((_energies(residual) + TINY) / energy).clip(LEAST_UNEXPLAINED, 1)
+        timing_errors = (np.vecdot(slope.T, residual.T).real / curvature).clip(-step, step)
         weights = 2 * self._length * curvature / (energy * unexplained)
         joint = float(weights @ timing_errors / weights.sum())
         distinct = (timing_errors - joint) ** 2 * weights > TIMING_SIGMAS**2
         distinct &= unexplained < 1 - _TIMING_WORD_SNR / self._length
         p_value = chance.p_value(float(unexplained.min()), self._length, self._num_words)
-        word_powers = power(gains) @ (1 / energy) + TINY
-        word_snrs = self._length * power(gains) / (energy * unexplained)
+        shares = power(gains) / energy
+        word_powers, word_snrs = shares.sum(axis=1) + TINY, self._length * shares / unexplained
         peak = Peak(
             time=start + time + joint,
             cfo=float(word_powers @ offsets / word_powers.sum()),
@@ -185,6 +190,10 @@ def peak_position(values: Array) -> float:
     before, top, after = values[index - 1 : index + 2].tolist()
     bend = before - 2 * top + after
     return index + (0.5 * (before - after) / bend if bend < 0 else 0.0)
+
+
+def _energies(columns: Array) -> Array:
+    return np.vecdot(columns.T, columns.T).real
 
 
 def power(values: Array) -> Array:
