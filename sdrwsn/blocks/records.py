@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -67,6 +68,7 @@ def symbols_port(layout: Layout) -> Port:
     return Port(np.complex64, (layout.burst_symbols,))
 
 
+@lru_cache  # One dtype for all blocks, since two equal ones take long to compare.
 def burst_port(layout: Layout) -> Port:
     fields = [
         ("time", np.int64),

@@ -1,5 +1,6 @@
 """Random access, by sample time, to the recent part of an IQ stream."""
 
+import cmath
 from collections import deque
 
 import numpy as np
@@ -14,7 +15,8 @@ class SampleBuffer:
 
     def __init__(self, channels: int) -> None:
         self._channels = channels
-        self._chunks: deque[Chunk] = deque()
+        self._pieces: deque[tuple[int, int, Array]] = deque()
+        """Each is its first time, the time after its last, and its samples."""
         self._damage: deque[tuple[int, int]] = deque()
         self._breaks: deque[int] = deque()
         self._released_breaks = 0
@@ -37,24 +39,22 @@ class SampleBuffer:
             if chunk.time == self.end:
                 self._breaks.append(chunk.time)
         data = np.array(chunk.data, order="C")  # The sender may use its array again.
-        if not np.isfinite(data.view(np.float32)).all():
+        if not cmath.isfinite(np.vdot(data, data)):  # The cheapest test of every sample.
             bad = ~np.isfinite(data).all(axis=1)
             data[bad] = 0
             edges = chunk.time + np.flatnonzero(np.diff(bad, prepend=False, append=False))
             self._damage.extend(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
-        self._chunks.append(Chunk(data, chunk.time))
-        self.end = chunk.end
+        self.end = chunk.time + len(data)
+        self._pieces.append((chunk.time, self.end, data))
 
     def read(self, start: int, count: int) -> Array:
-        samples = np.zeros((count, self._channels), np.complex64)
-        for chunk in self._chunks:
-            if chunk.time >= start + count:
+        stop, samples = start + count, np.zeros((count, self._channels), np.complex64)
+        for first, end, data in self._pieces:
+            if first >= stop:
                 break
-            low, high = max(start, chunk.time), min(start + count, chunk.end)
-            if low < high:
-                samples[low - start : high - start] = chunk.data[
-                    low - chunk.time : high - chunk.time
-                ]
+            if end > start:
+                low, high = max(start, first), min(stop, end)
+                samples[low - start : high - start] = data[low - first : high - first]
         return samples
 
     def is_damaged(self, start: int, count: int) -> bool:
@@ -70,18 +70,21 @@ class SampleBuffer:
 
     def next_sample(self, time: int) -> int:
         """The first time from `time` on for which there is a sample, so as to skip long gaps."""
-        return next((max(time, chunk.time) for chunk in self._chunks if chunk.end > time), time)
+        for first, end, _ in self._pieces:
+            if end > time:
+                return max(time, first)
+        return time
 
     def run_end(self, time: int) -> int:
         """Where the samples from `time` on first break off."""
-        for chunk in self._chunks:
-            if chunk.time <= time < chunk.end:
-                time = chunk.end
+        for first, end, _ in self._pieces:
+            if first <= time < end:
+                time = end
         return time
 
     def release(self, before: int) -> None:
-        while self._chunks and self._chunks[0].end <= before:
-            self._chunks.popleft()
+        while self._pieces and self._pieces[0][1] <= before:
+            self._pieces.popleft()
         while self._damage and self._damage[0][1] <= before:
             self._damage.popleft()
         while self._breaks and self._breaks[0] <= before:
