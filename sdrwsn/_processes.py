@@ -13,14 +13,16 @@ import subprocess
 import sys
 import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from multiprocessing.connection import Connection, Pipe, wait
 from pathlib import Path
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from sdrwsn._errors import InputError, RunError
+from sdrwsn._imports import importing
 
 K = TypeVar("K")
 T = TypeVar("T")
@@ -71,9 +73,10 @@ class Child:
     """A process that answers one call at a time. `name` is its last argument, for `ps` to show.
 
     When it is closed, or its parent ends, it gets SIGTERM. A call that must tidy up catches that.
+    It imports `modules` while it waits for its first call.
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, modules: Sequence[str] = ()) -> None:
         self._pipe, far_end = Pipe()
         with far_end:
             program = _PROGRAM.format(root=str(Path(__file__).parents[1]), pipe=far_end.fileno())
@@ -86,7 +89,7 @@ class Child:
                 env=os.environ | _ONE_THREAD,
                 start_new_session=True,  # Ctrl-C reaches the parent alone, which stops the rest.
             )
-        self._send(sys.path)
+        self._send((sys.path, modules))
 
     def start(self, call: Callable[[], object]) -> None:
         self._send(call)
@@ -162,9 +165,13 @@ def serve(descriptor: int) -> None:
         calls.put(None)
 
     try:
+        path, modules = pipe.recv()
         # Last, so that the parent's modules can be found but shadow nothing.
-        sys.path += [entry for entry in pipe.recv() if entry not in sys.path]
+        sys.path += [entry for entry in path if entry not in sys.path]
         threading.Thread(target=listen, daemon=True).start()
+        with importing():
+            for module in modules:
+                import_module(module)
         while call := calls.get():
             pipe.send_bytes(_answer(call))
     finally:

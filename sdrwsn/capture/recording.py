@@ -18,7 +18,7 @@ from sdrwsn._digests import sha256_of
 from sdrwsn._disk import Outages, is_disk_full
 from sdrwsn._errors import InputError, RunError
 from sdrwsn._text import suggestion
-from sdrwsn.blocks.iq_file import Recorder
+from sdrwsn.blocks.recorder import Recorder
 from sdrwsn.capture.format import (
     CAPTURE_VERSION,
     FLOWGRAPH_KEY,

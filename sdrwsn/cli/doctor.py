@@ -46,7 +46,7 @@ def doctor(
         if keep_up and (loopback or not flowgraph):
             raise InputError("--keep-up needs a FLOWGRAPH, and does not go with --loopback")
         if keep_up:
-            from sdrwsn.experiments.cores import usable_cores
+            from sdrwsn._cores import usable_cores
             from sdrwsn.testbed.keeping_up import examine_speed
 
             checks = examine_speed(derived, nodes or [], usable_cores())

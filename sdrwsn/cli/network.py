@@ -1,10 +1,12 @@
 """The commands that run a network's receiver."""
 
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sdrwsn._imports import importing
 from sdrwsn.cli.common import Force, Json, Settings, reporting_errors, tell
 from sdrwsn.cli.files import Channels, Format, Frequency, Rate, Recording
 from sdrwsn.cli.messages import MessagesFrom, MessagesTo, choose_output, opened_output, with_inputs
@@ -23,6 +25,10 @@ from sdrwsn.cli.results import (
     showing_if_interrupted,
     watching,
 )
+
+if TYPE_CHECKING:
+    from sdrwsn._processes import Child
+    from sdrwsn.config.flowgraph import Flowgraph
 
 FlowgraphArgument = Annotated[
     str,
@@ -77,8 +83,9 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run a whole network on this host: on the emulator, or on its radios."""
-    with reporting_errors():
-        from sdrwsn.config.loading import load_flowgraph, parse_settings
+    with reporting_errors(), ExitStack() as stack:
+        with importing():
+            from sdrwsn.config.loading import load_flowgraph, parse_settings
 
         overrides = parse_settings(settings or [])
         if send:
@@ -89,7 +96,9 @@ def run(
         loaded, messages_to = choose_output(loaded, messages_to)
         check_plot(plot, force, loaded.payload.files)
 
-        from sdrwsn.network.run import run as run_network
+        child = None if processes or realtime or watch else _head_start(stack, loaded, frames)
+        with importing():
+            from sdrwsn.network.run import run as run_network
 
         with watching(watch, watch_port) as watcher:
             with (
@@ -115,9 +124,21 @@ def run(
                     watch=watcher,
                     per_frame=per_frame,
                     on_message=output,
+                    _emulator_process=child or True,
                 )
             show(result, plot, as_json, messages_to)
     require_whole_files(result)
+
+
+def _head_start(stack: ExitStack, flowgraph: "Flowgraph", frames: int | None) -> "Child | None":
+    """The emulator's process, if it is to have one, loads its code while this one does."""
+    from sdrwsn.capture.format import run_facts
+    from sdrwsn.config.flowgraph import Derived
+    from sdrwsn.network.second_core import emulator_process
+
+    derived = Derived(flowgraph)
+    num_frames = run_facts(derived, 0, frames).frames
+    return stack.enter_context(emulator_process(derived, num_frames, has_head_start=True))
 
 
 def replay(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from sdrwsn._types import Array
 from sdrwsn.estimation.adaptive import NLMS, RLS, SMNLMS, Beacon, Recursive
 from sdrwsn.estimation.base import Estimator
 from sdrwsn.estimation.bounds import AutoBound, VaryingBound
-from sdrwsn.estimation.kalman.estimator import SMKalman
 from sdrwsn.theory.updates import whitened_bound
+
+if TYPE_CHECKING:
+    from sdrwsn.estimation.kalman.estimator import SMKalman
 
 # The prior of a source whose fit is all noise: small, but not zero.
 LEAST_PRIOR = 1e-6
@@ -79,8 +81,10 @@ class BuiltinEstimator:
             estimator.reset(guess.channel, guess.covariance)
         return estimator
 
-    def kalman(self, num_outputs: int, num_inputs: int) -> SMKalman:
+    def kalman(self, num_outputs: int, num_inputs: int) -> "SMKalman":
         """Its automatic bound varies already, so "varying" means the same as "auto"."""
+        from sdrwsn.estimation.kalman.estimator import SMKalman  # Most runs need not load it.
+
         bound = AutoBound(self.noise_probability) if isinstance(self.bound, str) else self.bound
         return SMKalman(num_outputs, num_inputs, bound, noise_variance=1.0)
 

@@ -12,9 +12,11 @@ from sdrwsn.network.parts import run_part
 from sdrwsn.stream.tasks import POLL_SECONDS, check_stop, interrupt_once, run_tasks
 
 
-def run_part_in_process(derived: Derived, job: Job, name: str) -> dict[str, Any]:
-    """As `run_part`."""
-    child = Child(name)
+def run_part_in_process(
+    derived: Derived, job: Job, name: str, child: Child | None = None
+) -> dict[str, Any]:
+    """As `run_part`, in `child` if that has been started already."""
+    child = child or Child(name, [__name__])
     try:
         child.start(partial(_run_until_told_to_stop, derived.flowgraph, job, name))
         while not child.has_answered(POLL_SECONDS):

@@ -12,6 +12,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from sdrwsn._errors import InputError
+from sdrwsn._processes import Child
 from sdrwsn.capture.format import run_facts
 from sdrwsn.capture.recording import plan_recording, prepare_folder
 from sdrwsn.capture.spending import note_spending
@@ -27,6 +28,7 @@ from sdrwsn.network.messaging import Send, Sending, feed_name, warn_of_idle_outp
 from sdrwsn.network.parts import run_part
 from sdrwsn.network.processes import run_part_in_process
 from sdrwsn.network.receiving import delivering, run_receiver
+from sdrwsn.network.second_core import emulator_process
 from sdrwsn.nodes.base import NodeResult
 from sdrwsn.nodes.devices import check_radios, choose_epoch
 from sdrwsn.nodes.own_parts import check_parts
@@ -62,6 +64,7 @@ def run(
     repair: float | None = None,
     send: Send | None = None,
     on_message: OnMessage | None = None,
+    _emulator_process: Child | bool = True,
 ) -> Result:
     """Run every node of `flowgraph`, and the emulator if they are on it, as `sdrwsn run` does.
 
@@ -108,6 +111,10 @@ def run(
     needed = {EMULATOR: derived.uses_emulator, DETECTOR: True, MONITOR: metrics or watch}
     hubs = [hub for hub in needed if needed[hub]] + list(map(feed_name, derived.message_inputs))
     with ExitStack() as stack, reception.keeping_result():
+        if _emulator_process is True and not (processes or realtime):
+            child = stack.enter_context(emulator_process(derived, facts.frames))
+        else:
+            child = _emulator_process if isinstance(_emulator_process, Child) else None
         sending = Sending(derived, send or {}, payloads, stack) if derived.message_inputs else None
         stack.enter_context(delivering(derived, reception.messages, on_message, live=live))
         if plan:
@@ -118,7 +125,7 @@ def run(
         if live or sending:  # Neither a radio nor a sensor waits for the compiler.
             warm_up(derived.flowgraph)
         on_devices = any(spec.device != EMULATOR for spec in derived.radios.values())
-        prefix = stack.enter_context(_private_prefix(processes or on_devices))
+        prefix = stack.enter_context(_private_prefix(processes or on_devices or bool(child)))
         job = Job(
             run=facts,
             epoch_s=choose_epoch(derived),
@@ -151,7 +158,7 @@ def run(
             progress=progress,
             taps=sending.taps() if sending else (),
         )
-        result = _run_parts(derived, job, parts, receiver, processes)
+        result = _run_parts(derived, job, parts, receiver, processes, child)
     if sending:
         sending.check()
     return unless_output_was_lost(result)
@@ -176,14 +183,21 @@ def _emulated_transmitters(derived: Derived) -> tuple[str, ...]:
 
 
 def _run_parts(
-    derived: Derived, job: Job, parts: list[str], receiver: Callable[[], Result], processes: bool
+    derived: Derived,
+    job: Job,
+    parts: list[str],
+    receiver: Callable[[], Result],
+    processes: bool,
+    child: Child | None,
 ) -> Result:
     start_part = partial(run_part_in_process if processes else run_part, derived, job)
     tasks: dict[str, Callable[[], Any]] = {
         name: partial(start_part, name) for name in parts if name not in job.guests
     }
     tasks[DESTINATION] = receiver
-    if not processes:
+    if child:
+        tasks[EMULATOR] = partial(run_part_in_process, derived, job, EMULATOR, child)
+    elif not processes:
         turns = Turns()
         tasks = {name: partial(turns.run, task) for name, task in tasks.items()}
     # The matrices are tiny, and spinning BLAS threads would take the cores from the nodes.

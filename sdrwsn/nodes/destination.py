@@ -5,7 +5,6 @@ from sdrwsn.config.parts import BUILTIN_OPTIONS, ESTIMATOR
 from sdrwsn.detection.detectors import DETECTORS
 from sdrwsn.detection.estimators import BuiltinEstimator
 from sdrwsn.detection.fast import FastReceiver, compiled_decisions
-from sdrwsn.detection.fast_kalman import KalmanReceiver
 from sdrwsn.detection.receivers import FrameReceiver, PlainReceiver
 from sdrwsn.detection.spec import ReceiverSpec
 from sdrwsn.plugins.receiving import OwnDetector, OwnEstimator
@@ -25,8 +24,11 @@ def frame_receiver(view: NodeView) -> FrameReceiver:
         taps=view.receiver.taps,
     )
     if estimator.is_builtin and detector.is_builtin:
-        kind = KalmanReceiver if estimator.given == "sm-kalman" else FastReceiver
-        return kind(spec, builtin_estimator(view), detector.given)
+        if estimator.given != "sm-kalman":
+            return FastReceiver(spec, builtin_estimator(view), detector.given)
+        from sdrwsn.detection.fast_kalman import KalmanReceiver  # Most runs need not load it.
+
+        return KalmanReceiver(spec, builtin_estimator(view), detector.given)
     shape = layout.num_branches, layout.num_sources
     return PlainReceiver(
         spec,

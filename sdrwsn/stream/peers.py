@@ -11,11 +11,10 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zmq
-from zmq.auth.thread import ThreadAuthenticator
 
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
@@ -25,6 +24,9 @@ from sdrwsn.stream.keys import Keys
 from sdrwsn.stream.sockets import Socket
 from sdrwsn.stream.tally import Tally
 from sdrwsn.stream.wire import Mark, Message
+
+if TYPE_CHECKING:
+    from zmq.auth.thread import ThreadAuthenticator
 
 HELLO_SECONDS = 0.5  # A hub that has restarted learns of its peers within this.
 _QUEUE_MESSAGES = 128
@@ -201,6 +203,8 @@ class Hub:
         self._endpoint.prepare(socket)
         socket.sndhwm = _HUB_SEND_MESSAGES
         if self._secret:
+            from zmq.auth.thread import ThreadAuthenticator  # Slow to load, with asyncio.
+
             self._gatekeeper = ThreadAuthenticator(socket.context)
             self._gatekeeper.start()
             self._gatekeeper.configure_curve_callback("*", self)

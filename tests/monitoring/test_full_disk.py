@@ -42,7 +42,7 @@ def free_space_half_way(progress):
 @pytest.fixture(autouse=True)
 def _compiled_and_quick_to_retry(monkeypatch):
     run("direct", frames=1)
-    for module in ("blocks.iq_file", "scoring.received_file"):
+    for module in ("blocks.recorder", "scoring.received_file"):
         monkeypatch.setattr(f"sdrwsn.{module}.RETRY_SECONDS", 0)
 
 

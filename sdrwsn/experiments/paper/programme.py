@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from sdrwsn._checks import check_count
-from sdrwsn.experiments.cores import MAX_WORKERS, usable_cores
+from sdrwsn._cores import MAX_WORKERS, usable_cores
 from sdrwsn.experiments.paper import analysis, ber, complexity, convergence, doppler, readings, snr
 from sdrwsn.experiments.paper.model import Assumptions
 from sdrwsn.experiments.paper.results import Results, Section

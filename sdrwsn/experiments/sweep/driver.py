@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from sdrwsn._checks import check_count, check_number
+from sdrwsn._cores import MAX_WORKERS, usable_cores
 from sdrwsn._errors import InputError
 from sdrwsn._processes import Pool
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import FlowgraphLike
-from sdrwsn.experiments.cores import MAX_WORKERS, usable_cores
 from sdrwsn.experiments.sweep.closed_forms import closed_forms
 from sdrwsn.experiments.sweep.cluster import Cluster
 from sdrwsn.experiments.sweep.grid import check_grid
