@@ -123,6 +123,27 @@ def test_lost_samples_show_in_the_time_only_with_timestamps(sync, jump):
     assert (second.gap, second.time - first.end) == (True, jump)
 
 
+@pytest.mark.parametrize("keys", [{}, {"channel.fading": "clarke", "channel.doppler": 1e-4}])
+def test_a_slot_is_the_sum_of_its_bursts_in_whatever_order_they_come(keys):
+    settings = QUIET | {"network.sources": 3, "channel.fading": "block"} | keys
+    rng = np.random.default_rng(0)
+    bursts = [
+        (f"source-{source}", Chunk(rng.normal(size=(count, 2)).astype("f4").view("c8"), time))
+        for source, time, count in [(1, 30, 500), (1, 530, 900), (2, 0, 1200), (3, 77, 2000)]
+    ]
+    together = heard(settings, bursts)
+    np.testing.assert_array_equal(together, heard(settings, [*bursts[:1:-1], *bursts[:2]]))
+    np.testing.assert_allclose(together, sum(heard(settings, [b]) for b in bursts), atol=1e-3)
+
+
+def test_a_node_cannot_pile_up_more_than_it_could_send():
+    air, burst = Air(Derived(load_flowgraph({}, QUIET)), 0), Chunk(np.ones((10**6, 1), "c8"), 0)
+    for _ in range(3):
+        assert air.objection("source-1", burst) is None
+        air.transmit("source-1", burst)
+    assert air.objection("source-1", burst) == "it sends more than the air can carry"
+
+
 def test_a_late_burst_is_dropped_and_counted():
     air = Air(Derived(load_flowgraph({}, QUIET)), 0)
     air.advance(6000)

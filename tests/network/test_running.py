@@ -1,14 +1,22 @@
 """Whole networks over real sockets. benchmarks/errors.py measures the same at full length."""
 
 import hashlib
+from functools import partial
 
 import numpy as np
 import pytest
 from support import complex_normal, public_data, qpsk_ber, run
 
 import sdrwsn
+from sdrwsn.config.flowgraph import Derived
 from sdrwsn.emulator.air import Air
+from sdrwsn.network import second_core
 from sdrwsn.phy.polyphase import interpolator
+
+
+class Selective:
+    def forward(self, burst):
+        return None
 
 
 def known_channel_ber(snr_db, num_draws):
@@ -116,6 +124,33 @@ def test_threads_and_processes_agree_and_the_seed_matters():
     assert 0 < threads.frames_ok < 60
     assert threads.to_dict() | {"wall_seconds": 0} == processes.to_dict() | {"wall_seconds": 0}
     assert run("two-hop", settings, frames=30, seed=1).payload_sha256 != threads.payload_sha256
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sync", ["shared", "beacon"])
+def test_a_second_core_changes_nothing(sync, monkeypatch, tmp_path):
+    flowgraph = sdrwsn.load_flowgraph("two-hop", {"network.sync": sync})
+    go = partial(sdrwsn.run, flowgraph, frames=12, record_nodes=["all"])
+    here = go(record=tmp_path / "here")
+    monkeypatch.setattr(second_core, "_START_SAMPLES", 0)
+    monkeypatch.setattr(second_core, "usable_cores", lambda: 2)
+    monkeypatch.delattr(Air, "step")  # So this process cannot be the emulator.
+    apart = go(record=tmp_path / "apart")
+    assert here.frames_ok > 12
+    assert here.to_dict() | {"wall_seconds": 0} == apart.to_dict() | {"wall_seconds": 0}
+    for name in ("destination.sigmf-data", "relay-1-2.sigmf-data"):
+        assert (tmp_path / "here" / name).read_bytes() == (tmp_path / "apart" / name).read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("settings", "frames", "cores"),
+    [({}, 100, 2), ({}, 10**6, 1), ({"network.relay": Selective}, 10**6, 2)],
+)
+def test_short_runs_one_core_and_own_classes_start_no_process(settings, frames, cores, monkeypatch):
+    monkeypatch.setattr(second_core, "usable_cores", lambda: cores)
+    derived = Derived(sdrwsn.load_flowgraph("three-hop", settings))
+    with second_core.emulator_process(derived, frames, has_head_start=True) as child:
+        assert child is None
 
 
 def test_a_missed_frame_counts_half_its_bits_wrong():
