@@ -109,6 +109,8 @@ def array_file_map(
     if array.size == 0:
         raise InputError(f"{file.label}: its array is empty; save at least one sample")
     time_axis = _time_axis(array, overrides.channels)
+    if time_axis is None:  # Its rows are buffers of one stream.
+        array, time_axis = replace(array, shape=(array.size,)), 0
     others = [length for axis, length in enumerate(array.shape) if axis != time_axis]
     columns, asked = math.prod(others), overrides.datatype
     if array.is_complex:
@@ -145,11 +147,13 @@ def array_file_map(
     )
 
 
-def _time_axis(array: StoredArray, channels: int | None) -> int:
+def _time_axis(array: StoredArray, channels: int | None) -> int | None:
+    """The longest that leaves `channels`, if that is given."""
     by_length = sorted(range(len(array.shape)), key=lambda axis: -array.shape[axis])
-    fitting = (channels, None if array.is_complex or not channels else 2 * channels)
-    fits = (axis for axis in by_length if array.size // array.shape[axis] in fitting)
-    return next(fits, by_length[0])
+    if channels is None or array.size in array.shape:
+        return by_length[0]
+    fitting = (channels,) if array.is_complex else (channels, 2 * channels)
+    return next((axis for axis in by_length if array.size // array.shape[axis] in fitting), None)
 
 
 def _datatype(dtype: np.dtype[Any], is_complex: bool) -> Datatype:

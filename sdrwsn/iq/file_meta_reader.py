@@ -54,14 +54,18 @@ class _Header(NamedTuple):
 
 
 def is_file_meta(head: bytes) -> bool:
-    return bool(_FIRST_KEY.match(head))
+    """By how it starts; or, where that is damaged, by its keys."""
+    fields = head[:_FIELDS_BYTES]
+    return bool(_FIRST_KEY.match(fields)) or (b"rx_rate" in fields and b"rx_time" in fields)
 
 
 def detached_headers(file: StoredFile) -> StoredFile | None:
     for name in (file.on_disk.name, file.name.name):
         with suppress(OSError):  # The longer name may be too long.
             path = file.on_disk.with_name(name + _SUFFIX)
-            if path.is_file() and is_file_meta((headers := StoredFile.at(path)).head(16)):
+            if path.is_file() and is_file_meta(
+                (headers := StoredFile.at(path)).head(_FIELDS_BYTES)
+            ):
                 return headers
     return None
 
@@ -106,7 +110,7 @@ def file_meta_file_map(file: StoredFile, overrides: Overrides) -> FileMap:
 
 def _headers_and_data(file: StoredFile) -> tuple[StoredFile, StoredFile]:
     """Inline, they are the same file."""
-    if not is_file_meta(file.head(16)):
+    if not is_file_meta(file.head(_FIELDS_BYTES)):
         return detached_headers(file) or file, file
     if file.on_disk.suffix.lower() != _SUFFIX:
         return file, file
@@ -141,7 +145,7 @@ def _stretches(
         if size_bytes > left_bytes:
             warn(f"{data.label}: is cut off; reading its whole samples")
             size_bytes, header_byte = left_bytes, headers.size_bytes
-        elif not size_bytes and left_bytes and not is_file_meta(stream.read(16)):
+        elif not size_bytes and left_bytes and not is_file_meta(stream.read(_FIELDS_BYTES)):
             # The sink fills in a size only when it starts the next header, or closes.
             warn(f"{data.label}: its last {_CONTAINER} header is unfinished; reading to the end")
             size_bytes, header_byte = left_bytes, headers.size_bytes

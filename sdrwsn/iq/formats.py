@@ -20,14 +20,14 @@ from sdrwsn.iq.sigmf_folders import collection_file_map, folder_file_map
 from sdrwsn.iq.sigmf_reader import recording_file_map
 from sdrwsn.iq.signatures import HEAD_BYTES, is_tar, is_zip, refuse_other_formats, text_encoding
 from sdrwsn.iq.storage import DiskFolder, StoredFile, reading, warn
-from sdrwsn.iq.text_reader import text_file_map
 from sdrwsn.iq.wav_reader import is_wav, wav_file_map
 
-_PACKED_SUFFIXES = (*ARCHIVE_SUFFIXES, ".tar", ".tar.gz", ".tgz", ".tar.xz", ".zip")
+_PACKED_SUFFIXES = (*ARCHIVE_SUFFIXES, ".tar", ".tar.gz", ".tgz", ".tar.xz")
 _PROMISES = {
     ".wav": "has no WAV header",
     ".npy": "has no NumPy header",
     ".mat": "has no MATLAB header",
+    ".zip": "has no zip header",
     ".csv": "is not text",
     ".gz": "has no gzip header, so it cannot be unpacked",
 }
@@ -75,9 +75,9 @@ def _file_map(path: Path, recording: str | None, overrides: Overrides) -> FileMa
         if recording is None:
             return collection_file_map(folder, path.name, overrides)
         return folder_file_map(folder, recording, overrides)
-    if path.name.endswith((META_SUFFIX, DATA_SUFFIX)):
+    if path.name.endswith((META_SUFFIX, DATA_SUFFIX, f"{DATA_SUFFIX}.gz")):
         _refuse_choice(path, recording)
-        base = base_name(path.name)
+        base = base_name(path.name.removesuffix(".gz"))
         if os.path.lexists(path.parent / (base + META_SUFFIX)):
             return recording_file_map(folder, base, overrides)
         if overrides.datatype is None:
@@ -122,6 +122,8 @@ def _file_map_by_content(file: StoredFile, recording: str | None, overrides: Ove
     if is_sdriq(head):
         return sdriq_file_map(file, overrides)
     if encoding := text_encoding(head):
+        from sdrwsn.iq.text_reader import text_file_map
+
         return text_file_map(file, encoding, overrides)
     suffix = file.name.suffix.lower()
     if suffix == ".sdriq":

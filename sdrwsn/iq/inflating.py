@@ -13,7 +13,7 @@ from sdrwsn.iq.names import read_name
 from sdrwsn.iq.storage import BlockAt, StoredFile, computed_file, reading, warn
 
 # Samples that compress a hundredfold are padding, and unpacking 8 GiB of it takes half a minute.
-MAX_PADDING_BYTES, _PADDING_RATIO = 8 << 30, 100
+MAX_PADDING_BYTES, PADDING_RATIO = 8 << 30, 100
 _JUDGED_AFTER_BYTES = 256 << 20
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 _GZIP, _ZLIB = 16 + zlib.MAX_WBITS, zlib.MAX_WBITS
@@ -124,7 +124,7 @@ def _inflated(file: StoredFile, first: _Cursor) -> StoredFile:
 def _refuse_padding(label: str, first: _Cursor, cursor: _Cursor) -> None:
     ratio = cursor.byte / (cursor.packed_byte - first.packed_byte)
     expected_bytes = ratio * (first.packed_end_byte - first.packed_byte)
-    is_padding = cursor.byte > _JUDGED_AFTER_BYTES and ratio > _PADDING_RATIO
+    is_padding = cursor.byte > _JUDGED_AFTER_BYTES and ratio > PADDING_RATIO
     if is_padding and expected_bytes > MAX_PADDING_BYTES:
         raise InputError(
             f"{label}: unpacks to {ratio:.0f} times its size, about {expected_bytes / 2**30:.0f} "

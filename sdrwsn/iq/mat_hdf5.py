@@ -28,6 +28,10 @@ class _Hdf5Part:
         with _reading_hdf5(self.file):
             dataset = _open(self.file, opened)[self.path]
             self._check(dataset)
+        if dataset.shape != shape:
+            raise InputError(
+                f"{self.file.label}: --channels does not fit the shape {dataset.shape[::-1]}"
+            )
 
         def read(start: int, end: int) -> Array:
             with _reading_hdf5(self.file):

@@ -15,6 +15,7 @@ from sdrwsn.iq.file_map import (
     empty_file_error,
     whole_samples,
 )
+from sdrwsn.iq.inflating import gunzipped
 from sdrwsn.iq.sigmf_fields import (
     COLLECTION_SUFFIX,
     DATA_SUFFIX,
@@ -146,6 +147,8 @@ def _find_dataset(folder: Folder, base: str, fields: Fields) -> StoredFile | Non
         )
     path = posixpath.join(posixpath.dirname(base), name) if name else base + DATA_SUFFIX
     file = folder.find(path)
+    if file is None and (packed := folder.find(f"{path}.gz")):
+        file = gunzipped(packed)
     if file is None and fields.values.get("core:metadata_only") is not True:
         raise InputError(
             f"{fields.label}: its dataset {posixpath.basename(path)} is missing; "

@@ -66,12 +66,14 @@ def choose_columns(
     rest = [at for at in numeric if at not in times + indices]
     if rows.dtype.kind == "c":
         samples = complex_ or rest[-1:]
+        if spare := [at for at in rest if at not in samples + rising]:
+            warn(f"{label}: column {spare[0] + 1} of its text is real, and is left out")
     elif named := _named_pairs(names, rest) or _named_pairs(names, [*{*rest} - {*rising}]):
         samples = named
     elif _is_polar(names):
         raise InputError(f"{label}: its text gives magnitude and phase; save I and Q instead")
     else:
-        samples = _without_counters(rest, rising, len(rows), overrides.channels)
+        samples = _without_counters(label, rest, rising, rows, overrides)
     if not samples:
         raise InputError(f"{label}: is text with a time or index, but no column of samples")
     is_complex = rows.dtype.kind == "c"
@@ -149,8 +151,12 @@ def _is_polar(names: Sequence[str]) -> bool:
     return bool(words & _MAGNITUDE_WORDS and words & _PHASE_WORDS)
 
 
+def _is_monotonic(values: Array) -> bool:
+    return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
+
+
 def _rises(values: Array) -> bool:
-    return bool(values[-1] > values[0] and (values[1:] >= values[:-1]).all())
+    return bool(values[-1] > values[0]) and _is_monotonic(values)
 
 
 def _named_pairs(names: Sequence[str], among: Sequence[int]) -> list[int]:
@@ -160,20 +166,28 @@ def _named_pairs(names: Sequence[str], among: Sequence[int]) -> list[int]:
 
 
 def _without_counters(
-    columns: list[int], rising: list[int], num_rows: int, channels: int | None
+    label: str, columns: list[int], rising: list[int], rows: Array, overrides: Overrides
 ) -> list[int]:
-    """A rising column is an index or time if it spoils the pairs, or if it rises too long."""
-    others = [at for at in columns if at not in rising]
-    if channels == len(columns):
+    """A rising column is an index or time if it spoils the pairs, or if no other is a ramp."""
+    if len(columns) in (1, overrides.channels):
         return columns
-    if others and num_rows >= _RAMP_ROWS:
+    if len(columns) % 2:
+        spare = next((at for at in (columns[0], columns[-1]) if at in rising), None)
+        return [at for at in columns if at != spare]
+    others = [at for at in columns if at not in rising]
+    is_mixed = 0 < len(others) < len(columns) and len(rows) >= _RAMP_ROWS
+    if not is_mixed or any(_is_monotonic(rows[:, at]) for at in others):
+        return columns
+    if len(others) % 2 == 0:  # Both an index and a time.
         return others
-    if len(columns) > 1 and len(columns) % 2:
-        if columns[0] in rising:
-            return columns[1:]
-        if columns[-1] in rising:
-            return columns[:-1]
-    return columns
+    if len(columns) > 2 or (overrides.datatype and overrides.datatype.is_complex):
+        return columns
+    if not overrides.datatype:
+        warn(
+            f"{label}: one of its two text columns only rises, so it is taken for time and the "
+            "other for real samples; pass --format cf32 if they are I and Q"
+        )
+    return others
 
 
 def _is_paired(label: str, count: int, overrides: Overrides) -> bool:

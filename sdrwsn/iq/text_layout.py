@@ -1,6 +1,7 @@
 """How a text file sets out its numbers, worked out from its first lines."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,12 +15,7 @@ _REAL = rf"[-+]?{_UNSIGNED}"
 _NUMBER = re.compile(rf"{_REAL}(?:j|[-+]{_UNSIGNED}j)?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"-?[1-9]\d?\.\d{3}")
 _COMMENT_MARKS = "#%/!"
-_SPELLINGS = {
-    **dict.fromkeys("()[]'\ufeff\x1a", ""),
-    "\N{MINUS SIGN}": "-",
-    "\N{NO-BREAK SPACE}": " ",
-    "\f": " ",
-}
+_SPELLINGS = dict.fromkeys("()[]'\ufeff\x1a", "") | {"\N{MINUS SIGN}": "-", "\f": " "}
 _LINES_JUDGED = 40
 
 Pattern = tuple[bool, ...]
@@ -32,15 +28,18 @@ class Dialect:
 
     def tidy(self, text: str) -> list[str]:
         """The lines of `text`, with numbers spelled as NumPy reads them and comments blanked."""
-        for spelling, plain in _SPELLINGS.items():
-            text = text.replace(spelling, plain)
+        text = unicodedata.normalize("NFKC", text)
         if self.separator != ",":
             text = text.replace(",", ".")
+        text = re.sub(r"\(([\d.]+)\)", r"-\1", text)  # A spreadsheet's negative number.
+        for spelling, plain in _SPELLINGS.items():
+            text = text.replace(spelling, plain)
         if "i" in text or "j" in text:
             for spelling, plain in (("i", "j"), ("jnfjnjty", "inf"), ("jnf", "inf"), ("*j", "j")):
                 text = text.replace(spelling, plain)
             for spelling, plain in ((" + ", "+"), (" - ", "-"), ("+-", "-")):
                 text = text.replace(spelling, plain)
+            text = re.sub(r" (?=[-+][\d.]+(?:[eE][-+]?\d+)?j)(?<=\d )", "", text)  # 1 +2j
         lines = text.split("\n")
         if '"' in text:
             lines = [self._unquoted(line) for line in lines]

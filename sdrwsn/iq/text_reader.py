@@ -16,6 +16,7 @@ from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.iq.datatypes import Datatype
 from sdrwsn.iq.file_map import MAX_CHANNELS, Dataset, FileMap, Overrides, check_channels
+from sdrwsn.iq.inflating import PADDING_RATIO
 from sdrwsn.iq.raw import unbroken_file_map
 from sdrwsn.iq.storage import BlockAt, StoredFile, computed_file, warn
 from sdrwsn.iq.text_columns import Columns, TimeColumn, choose_columns, title_settings
@@ -23,6 +24,7 @@ from sdrwsn.iq.text_layout import Layout, find_layout, grouped_number
 from sdrwsn.iq.variables import stated_hertz
 
 MAX_ROW_WISE_BYTES = 32 << 20
+MAX_PADDING_BYTES = 32 << 20  # Text is parsed twenty times more slowly than gzip is unpacked.
 _BLOCK_BYTES = 1 << 18  # Also the most that titles may take.
 _MAX_COLUMNS = 2 * MAX_CHANNELS + 2
 _MAX_FOOTER_LINES = 20
@@ -66,6 +68,11 @@ class _Table:
 
 
 def text_file_map(file: StoredFile, encoding: str, overrides: Overrides) -> FileMap:
+    if file.size_bytes > max(MAX_PADDING_BYTES, PADDING_RATIO * file.disk_bytes):
+        raise InputError(
+            f"{file.label}: is text that unpacks to {file.size_bytes // file.disk_bytes} times its "
+            f"size, and the limit for such text is {MAX_PADDING_BYTES >> 20} MiB; unpack it first"
+        )
     table = _find_table(file, encoding)
     with table.file.open() as stream:
         columns = choose_columns(
@@ -138,7 +145,8 @@ def _find_table(file: StoredFile, encoding: str, *, may_transpose: bool = True) 
     layout = find_layout(text)
     if may_transpose and end_byte < min(file.size_bytes, _BLOCK_BYTES // 2):
         # A line too long for the block follows the titles.
-        layout = find_layout(_decoded(file.head(_BLOCK_BYTES)[end_byte:], encoding))
+        long = find_layout(_decoded(file.head(_BLOCK_BYTES)[end_byte:], encoding))
+        layout = long if long and len(long.pattern) > _MAX_COLUMNS else layout
     if layout is None or 2 * sum(layout.pattern) < len(layout.pattern) - 4:
         raise InputError(
             f"{file.label}: is text, but no columns of numbers start in its first "
@@ -152,9 +160,8 @@ def _find_table(file: StoredFile, encoding: str, *, may_transpose: bool = True) 
     first = next((at for at, line in enumerate(lines) if layout.fits(line)), None)
     if first is None or width > _MAX_COLUMNS:
         raise InputError(f"{file.label}: its text has lines of over {_MAX_COLUMNS} fields")
-    # pandas numbers the columns that have no names.
-    is_numbered = layout.dialect.fields(lines[first]) == [*map(str, range(width))]
-    if is_numbered and width > 1 and re.search(r"\.\d", "".join(lines[first + 1 :][:1])):
+    has_fractions = re.search(r"\.\d", "".join(lines[first + 1 :][:1]))
+    if width > 1 and has_fractions and _is_numbering(layout, lines[first]):
         first += 1
     written = text.split("\n")
     if number := grouped_number(layout, lines[first:][:_LINES_CHECKED]):
@@ -163,11 +170,24 @@ def _find_table(file: StoredFile, encoding: str, *, may_transpose: bool = True) 
             "save it without thousands separators"
         )
     for at, line in enumerate(lines[:first]):
-        pattern = layout.dialect.pattern(line)
-        if line and pattern[0] and (len(pattern) == width or all(pattern)) and not is_numbered:
+        if line and _is_damaged_row(layout, line):
             warn(f"{file.label}: line {at + 1}, {written[at][:40]!r}, is taken for a title")
             break
     return _Table(file, encoding, layout, tuple(written[:first]))
+
+
+def _is_numbering(layout: Layout, line: str) -> bool:
+    """pandas heads columns that have no names with 0, 1 and so on."""
+    fields = [*filter(None, layout.dialect.fields(line))]
+    return fields == [*map(str, range(len(fields)))]
+
+
+def _is_damaged_row(layout: Layout, line: str) -> bool:
+    """Titles such as Points,1000 have numbers too, but after a name."""
+    pattern = layout.dialect.pattern(line)
+    is_named = re.fullmatch(r"(?!N/?A$|n/?a$)[^\W\d][^.]*", layout.dialect.fields(line)[0])
+    is_alike = all(pattern) or (any(pattern) and len(pattern) == len(layout.pattern))
+    return is_alike and not is_named and not _is_numbering(layout, line)
 
 
 def _transposed(file: StoredFile, encoding: str, layout: Layout) -> StoredFile:
@@ -231,9 +251,9 @@ class _Levels:
         self._total, self._count = 0.0, 0
 
     def add(self, numbers: Array) -> None:
-        self._are_whole = self._are_whole and bool(
-            (abs(numbers) <= 2**32).all() and (numbers == np.rint(numbers)).all()
-        )
+        if not self._are_whole or not (numbers := numbers[np.isfinite(numbers)]).size:
+            return
+        self._are_whole = bool(abs(numbers).max() <= 2**32 and (numbers == np.rint(numbers)).all())
         if self._are_whole:
             self._least = min(self._least, float(numbers.min()))
             self._most = max(self._most, float(numbers.max()))

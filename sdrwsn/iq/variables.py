@@ -71,9 +71,11 @@ def variables_file_map(
         raise _choice_error(f"{file.label}: the {container} file", arrays, recording)
     scalars = (each for each in variables if each.size == 1 and not each.is_complex)
     settings = [(each.name, _value(each)) for each in scalars if is_setting(each.name)]
-    # Of several structs that each have a rate, only those around the chosen array count.
-    own = [each for each in settings if array.name.startswith(each[0][: each[0].rfind(".") + 1])]
-    sample_rate, frequency = stated_hertz(file.label, own or settings)
+    # A struct that holds another recording keeps its rate and frequency to itself.
+    apart = {_struct_of(each.name) for each in arrays if each.size > _SETTING_VALUES}
+    apart = {struct for struct in apart if not array.name.startswith(struct)}
+    own = [setting for setting in settings if _struct_of(setting[0]) not in apart]
+    sample_rate, frequency = stated_hertz(file.label, own)
     return array_file_map(
         container, file, array, overrides, sample_rate=sample_rate, frequency=frequency
     )
@@ -83,6 +85,10 @@ def too_many_variables(label: str) -> InputError:
     return InputError(
         f"{label}: holds more than {MAX_VARIABLES} variables and fields; save the samples alone"
     )
+
+
+def _struct_of(name: str) -> str:
+    return name[: name.rfind(".") + 1]
 
 
 def _key(name: str) -> str:

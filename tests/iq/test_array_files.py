@@ -96,6 +96,8 @@ def test_npy_of_any_shape_and_order(npy, array, expected, order):
         (X.view("f4").ravel(), {"datatype": "cf32", "channels": 3}, X),
         (X.ravel(), {"channels": 3}, X),
         (X[:2], {"channels": 3}, X[:2]),
+        (ONE.reshape(5, 30), {"channels": 1}, ONE),
+        (np.ones((300, 300), "c8"), {"channels": 1}, np.ones((90_000, 1))),
     ],
 )
 def test_options_settle_what_the_shape_leaves_open(npy, array, options, expected):
@@ -173,12 +175,16 @@ def test_several_arrays_need_a_choice(saved):
 @pytest.mark.parametrize("version", ["6", "7", "7.3"])
 def test_structs_and_integer_classes(tmp_path, version):
     counts = np.int16([[16384, -8192]] * 70)
-    structs = {"a": {"iq": counts, "fs": 1e3}, "b": {"fs": 2e3, "inner": {"x": X}}}
+    structs = {
+        "a": {"iq": counts, "fs": 1e3},
+        "b": {"fs": 2e3, "x": X},
+        "radio": {"rx": {"fc": 9e8}},
+    }
     SAVERS[version](tmp_path / "x.mat", structs)
     file = open_iq(tmp_path / "x.mat", recording="a.iq")
     assert (file.sample_rate, file.datatype, file.read(1)) == (1e3, "ci16_le", 0.5 - 0.25j)
-    file = open_iq(tmp_path / "x.mat", recording="b.inner.x")
-    assert (file.sample_rate, file.read().tolist()) == (2e3, X.tolist())
+    file = open_iq(tmp_path / "x.mat", recording="b.x")
+    assert (file.sample_rate, file.frequency, file.read().tolist()) == (2e3, 9e8, X.tolist())
 
 
 def test_files_that_matlab_itself_wrote_agree_with_scipy():

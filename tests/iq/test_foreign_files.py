@@ -161,6 +161,8 @@ def test_unusable_file_meta(stored):
         open_iq(stored(file_meta_header(8), "lost.dat.hdr"))
     with pytest.raises(InputError, match=r"File Meta headers are damaged \(at byte 158"):
         open_iq(stored(file_meta_header(8) + bytes(400)))
+    with pytest.raises(InputError, match=r"File Meta headers are damaged \(at byte 0"):
+        open_iq(stored(file_meta(X)[3:]))
 
 
 def test_gzip_takes_its_inner_name(stored, tmp_path):
@@ -173,6 +175,13 @@ def test_gzip_takes_its_inner_name(stored, tmp_path):
         with open_iq(path) as file:
             assert (file.sample_rate, file.frequency) == (1024e3, 868.3e6)
             assert_array_equal(file.read(), X)
+
+
+def test_a_sigmf_dataset_in_gzip(make_pair, ramp, stored):
+    meta = make_pair(ramp)
+    meta.with_suffix(".sigmf-data").unlink()
+    for path in (stored(gzip.compress(ramp.tobytes()), "take.sigmf-data.gz"), meta):
+        assert (open_iq(path).sample_rate, open_iq(path).read().tolist()) == (1e6, ramp.tolist())
 
 
 def test_damaged_gzip(stored):
@@ -206,3 +215,5 @@ def test_padding_streams_up_to_its_limit(stored, monkeypatch):
     assert peak_bytes < 4 << 20
     with pytest.raises(InputError, match=r"about 9 GiB, and the limit .* is 8 GiB"):
         open_iq(stored(mebibyte * 9 * 1024))
+    with pytest.raises(InputError, match="the limit for such text is 32 MiB"):
+        open_iq(stored(gzip.compress(b"0,0\n" * (1 << 18)) * 33))

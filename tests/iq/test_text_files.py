@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 
 import numpy as np
 import pytest
@@ -71,6 +72,7 @@ def test_any_way_of_saving_gives_the_same_samples(
         lines("{i}{q:+}i"),
         lines(" ({i:.8e}{q:+.8e}j)"),
         lines("{i} + {q}i"),
+        lines("{i} {q:+}i"),
         lines("{n}\t{i}{q:+}j").replace(".", ","),
         lines("({i},{q})"),
         lines("[{i}, {q}]"),
@@ -78,6 +80,8 @@ def test_any_way_of_saving_gives_the_same_samples(
         lines("{i}|{q}").replace("-", "\N{MINUS SIGN}"),
         lines("2031-05-06 12:00:00.{n:06},{i},{q}"),
         lines("{i},{q},{n}"),
+        lines("{n},{t},{i},{q}", rate=1),
+        re.sub(r"-([\d.]+)", r"(\1)", lines("{i},{q}")).replace("5", "\N{FULLWIDTH DIGIT FIVE}"),
         "Q,I\n" + lines("{q},{i}"),
         "i,I,Q\n" + lines("{n},{i},{q}"),
         "sep=;\nIn-phase (V);gain;Quadrature (V)\n" + lines("{i};30;{q}"),
@@ -124,7 +128,7 @@ def test_several_channels_and_real_samples(opened):
     assert_array_equal(opened(lines("{i}{q:+}j {q}{i:+}j")).read(), both)
     assert_array_equal(opened(lines("{i},{q}"), channels=2).read(), PAIRS)
     assert_array_equal(opened(lines("{i}\n{q}"), datatype="cf32").read(), X)
-    for text in (lines("{i}"), lines("{t},{i}"), lines("{i}").replace(".", ",")):
+    for text in (lines("{i}"), "t,x\n" + lines("{t},{i}"), lines("{i}").replace(".", ",")):
         assert (opened(text).datatype, opened(text).read().tolist()) == ("rf32_le", X.real.tolist())
 
 
@@ -145,6 +149,16 @@ def test_whole_numbers_are_a_converters_counts(opened, text, datatype, expected)
     assert opened(text * 3, datatype=datatype).read().tolist() == [[expected]] * 3
 
 
+def test_a_rising_column_may_be_samples(opened):
+    ramp = np.arange(60)[:, None] / 8
+    assert_array_equal(opened(lines("{t},-{t}", rate=8)).read(), ramp * (1 - 1j))
+    assert_array_equal(opened(lines("{n},{t},{q}", rate=8)).read(), ramp + 1j * X.imag)
+    text = lines("{t},{q}", rate=8)
+    assert_array_equal(opened(text, datatype="cf32").read(), ramp + 1j * X.imag)
+    with pytest.warns(InputWarning, match="taken for time.*--format cf32"):
+        assert_array_equal(opened(text).read(), X.imag)
+
+
 def test_a_long_row_and_a_silent_start(opened, monkeypatch):
     monkeypatch.setattr(text_reader, "_BLOCK_BYTES", 1 << 14)
     long = np.tile(X, (30, 1))
@@ -163,6 +177,9 @@ def test_a_long_row_and_a_silent_start(opened, monkeypatch):
         (lines("{i},{q}") + "0.5,", {}, "line 61, '0.5,', is cut off"),
         (lines("{i},{q}") + "\nEnd of data\n", {}, "line 62.*footer"),
         ("0.5,1x\n" + lines("{i},{q}"), {}, "line 1.*title"),
+        ("I,Q\n,0.5\n" + lines("{i},{q}"), {}, "line 2.*title"),
+        (lines("30,{i}{q:+}i"), {}, "column 1 .* left out"),
+        ("n/a,0.5\n" + lines("{i},{q}"), {}, "line 1.*title"),
         (lines("{i},{q}"), {"datatype": "cu8"}, "is text.*--format is ignored"),
         (lines("{t},{i},{q}").replace("2.36e-05", "5e-05"), {}, "times are uneven"),
     ],
