@@ -5,6 +5,7 @@ import numpy as np
 from sdrwsn._errors import InputError
 from sdrwsn.blocks.deframer import Deframer
 from sdrwsn.blocks.receive import DetectorBlock
+from sdrwsn.blocks.respacer import Respacer
 from sdrwsn.blocks.stacker import SlotStacker
 from sdrwsn.blocks.synchroniser import Synchroniser
 from sdrwsn.blocks.transmit import BurstStream, Framer, Modulator, PacketSource, PulseShaper
@@ -38,12 +39,30 @@ class Detector(DetectorBlock):
 
 
 class Receiver(Chain):
-    """The destination's IQ to packets: `Synchroniser > SlotStacker > Detector > Deframer`."""
+    """The destination's IQ to packets: `Synchroniser > SlotStacker > Detector > Deframer`.
 
-    def __init__(self, flowgraph: FlowgraphLike, *, _truth: TruthSource | None = None) -> None:
+    With `squelched`, the silence between bursts has been cut out, and a block after the
+    synchroniser puts them back on the flowgraph's slots.
+    """
+
+    def __init__(
+        self,
+        flowgraph: FlowgraphLike,
+        *,
+        squelched: bool = False,
+        _truth: TruthSource | None = None,
+    ) -> None:
         flowgraph = load_flowgraph(flowgraph)
+        if squelched and flowgraph.network.separate_destinations:
+            raise InputError(
+                "a squelched recording is of one radio; set network.separate_destinations = false"
+            )
         super().__init__(
-            Synchroniser(flowgraph),
+            *(
+                [Synchroniser(flowgraph, on_grid=False), Respacer(flowgraph.layout)]
+                if squelched
+                else [Synchroniser(flowgraph)]
+            ),
             SlotStacker(flowgraph),
             Detector(flowgraph, _truth=_truth),
             Deframer(flowgraph),

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
+from sdrwsn.blocks.resample import Resampler
+from sdrwsn.phy.mixer import shifted
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.chunk import Chunk, Port
 
@@ -16,6 +16,10 @@ class FrequencyShift(Block):
         self._cycles_per_sample = cycles_per_sample
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
-        turns = np.arange(chunk.time, chunk.end) * self._cycles_per_sample % 1
-        shifted = chunk.data * np.exp(2j * np.pi * turns)[:, None]
-        yield chunk.with_data(shifted.astype(np.complex64))
+        yield chunk.with_data(shifted(chunk.data, self._cycles_per_sample, chunk.time))
+
+
+def tuner(offset_hz: float, rate_hz: float, to_rate_hz: float, channels: int) -> list[Block]:
+    """What brings a signal from `offset_hz` to the centre, and then to another rate."""
+    blocks: list[Block] = [FrequencyShift(-offset_hz / rate_hz, channels)] if offset_hz else []
+    return blocks if rate_hz == to_rate_hz else [*blocks, Resampler(rate_hz, to_rate_hz, channels)]

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from sdrwsn.iq.excerpt import Piece
     from sdrwsn.iq.file_map import FileMap
     from sdrwsn.iq.reader import IqFile
+    from sdrwsn.iq.summary import Observer
 
 _BREAKS_SHOWN = 4
 
@@ -47,6 +48,27 @@ Channels = Annotated[
     int | None,
     typer.Option("--channels", metavar="N", help="How many channels are interleaved in the input."),
 ]
+ChannelOrder = Annotated[
+    str,
+    typer.Option(
+        "--channel-order",
+        metavar="ORDER",
+        help="interleaved; planar, each channel whole; or iiqq, every I before every Q.",
+    ),
+]
+SwapIq = Annotated[
+    bool,
+    typer.Option("--swap-iq/--no-swap-iq", show_default=False, help="The input has Q before I."),
+]
+Offset = Annotated[
+    float | None,
+    typer.Option(
+        "--offset",
+        metavar="HZ",
+        parser=quantity(FREQUENCY),
+        help="How far above the input's centre the signal lies, such as 700k or -250k.",
+    ),
+]
 Recording = Annotated[
     str | None,
     typer.Option(
@@ -70,6 +92,8 @@ def info(
     rate: Rate = None,
     frequency: Frequency = None,
     channels: Channels = None,
+    channel_order: ChannelOrder = "interleaved",
+    swap_iq: SwapIq = False,
     recording: Recording = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="PNG", help="Draw the spectrum and waterfall.")
@@ -78,7 +102,9 @@ def info(
     as_json: Json = False,
 ) -> None:
     """Describe an IQ file, measure its power and check its checksum."""
+    from sdrwsn.diagnosis.glance import Glance
     from sdrwsn.iq.reader import open_iq
+    from sdrwsn.iq.storage import warn
     from sdrwsn.iq.summary import summarise
 
     with reporting_errors():
@@ -89,10 +115,19 @@ def info(
             frequency=frequency,
             channels=channels,
             recording=recording,
+            swap_iq=swap_iq,
+            channel_order=channel_order,
         )
         file_map = opened._file_map
+        glance = Glance(file_map)
         with opened, ending_on_interrupt(opened):
-            facts = _plot(file_map, opened, plot, force) if plot else summarise(file_map, opened)
+            if plot:
+                facts = _plot(file_map, opened, glance.add, plot, force)
+            else:
+                facts = summarise(file_map, opened, inspect=glance.add)
+            facts["warnings"] = glance.warnings()
+        for warning in facts["warnings"]:
+            warn(f"{file_map.label}: {warning}")
         if as_json:
             print_json(facts)
         else:
@@ -130,10 +165,13 @@ def convert(
         float | None,
         typer.Option(metavar="HZ", parser=quantity(RATE), help="The output's sample rate."),
     ] = None,
+    offset: Offset = None,
     datatype: Format = None,
     rate: Rate = None,
     frequency: Frequency = None,
     channels: Channels = None,
+    channel_order: ChannelOrder = "interleaved",
+    swap_iq: SwapIq = False,
     recording: Recording = None,
     force: Force = False,
     as_json: Json = False,
@@ -152,6 +190,8 @@ def convert(
             frequency=frequency,
             channels=channels,
             recording=recording,
+            swap_iq=swap_iq,
+            channel_order=channel_order,
         )
         file_map = opened._file_map
         for key in file_map.inferred_from_name:
@@ -159,6 +199,8 @@ def convert(
             tell(f"{source}: {key.replace('_', ' ')} {value}, from the file name")
         with opened, ending_on_interrupt(opened):
             excerpt = Excerpt(file_map, opened, start=start, count=count, channels=channel or ())
+            if offset:
+                excerpt.recentre(offset)
             if resample is not None:
                 excerpt.resample(resample, _make_resampler)
             written = write_excerpt(excerpt, target, datatype=to, overwrite=force)
@@ -186,7 +228,9 @@ def _make_resampler(
     return resample
 
 
-def _plot(file_map: "FileMap", file: "IqFile", path: Path, force: bool) -> dict[str, Any]:
+def _plot(
+    file_map: "FileMap", file: "IqFile", inspect: "Observer", path: Path, force: bool
+) -> dict[str, Any]:
     """Summarise `file`, and draw it from the same pass."""
     from sdrwsn.iq.pipes import IqPipe
     from sdrwsn.iq.staging import staged
@@ -199,10 +243,10 @@ def _plot(file_map: "FileMap", file: "IqFile", path: Path, force: bool) -> dict[
     with staged([path], file_map, overwrite=force) as folder:
         title, of_pipe = printable_line(Path(file_map.label).name), None
         if isinstance(file, IqPipe):  # Its rows cannot be laid out before its length is known.
-            of_pipe, file = summarise(file_map, file), file.kept()
+            of_pipe, file = summarise(file_map, file, inspect=inspect), file.kept()
             title += f", first {file.samples} samples" if file.samples < of_pipe["samples"] else ""
         spectrogram = Spectrogram(file.samples, file.channels)
-        facts = summarise(file_map, file, spectrogram.add)
+        facts = summarise(file_map, file, spectrogram.add, None if of_pipe else inspect)
         save_spectrum(folder / path.name, spectrogram, file, title)
     return of_pipe or facts
 

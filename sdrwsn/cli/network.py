@@ -8,7 +8,16 @@ import typer
 
 from sdrwsn._imports import importing
 from sdrwsn.cli.common import Force, Json, Settings, reporting_errors, tell
-from sdrwsn.cli.files import Channels, Format, Frequency, Rate, Recording
+from sdrwsn.cli.files import (
+    ChannelOrder,
+    Channels,
+    Format,
+    Frequency,
+    Offset,
+    Rate,
+    Recording,
+    SwapIq,
+)
 from sdrwsn.cli.messages import MessagesFrom, MessagesTo, choose_output, opened_output, with_inputs
 from sdrwsn.cli.pipes import ending_on_interrupt, path_or_pipe
 from sdrwsn.cli.results import (
@@ -166,6 +175,12 @@ def replay(
     rate: Rate = None,
     frequency: Frequency = None,
     channels: Channels = None,
+    channel_order: ChannelOrder = "interleaved",
+    swap_iq: SwapIq = False,
+    offset: Offset = None,
+    squelched: Annotated[
+        bool, typer.Option("--squelched", help="The silence between bursts has been cut out.")
+    ] = False,
     recording: Recording = None,
     receive: Receive = None,
     repair: Repair = None,
@@ -193,6 +208,8 @@ def replay(
             frequency=frequency,
             channels=channels,
             recording=recording,
+            swap_iq=swap_iq,
+            channel_order=channel_order,
         )
         with watching(watch, watch_port) as watcher:
             with (
@@ -205,6 +222,8 @@ def replay(
                     file,
                     overrides,
                     flowgraph=flowgraph,
+                    offset_hz=offset,
+                    squelched=squelched,
                     check=check,
                     tolerance=tolerance,
                     repair=repair,

@@ -97,6 +97,9 @@ def show(
     try:
         _print(result, as_json, has_lines=messages_to == STANDARD_STREAM)
     finally:  # Whoever reads standard output may have left.
+        if result.diagnosis:
+            count = f"only {result.frames_ok} frame(s)" if result.frames_ok else "nothing"
+            tell(f"{count} decoded: {result.diagnosis.message}")
         if plot_path:
             from sdrwsn.report.plots import plot
 

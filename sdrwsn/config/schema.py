@@ -102,6 +102,7 @@ class Channel(Table, frozen=True):
     k7_rssi_dbm: dict[str, dict[str, Dbm]] | None = None
     trace: str | None = None
     trace_rate_hz: Annotated[float, Meta(ge=1e-6, le=1e6)] | None = None
+    normalise_trace: bool = False
     trace_from: str = "source"
     trace_to: str = "destination"
     links: Annotated[tuple[Link, ...], Meta(max_length=4096)] = ()

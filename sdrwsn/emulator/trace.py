@@ -38,4 +38,5 @@ def load_trace(derived: Derived) -> Array | None:
     usable = (np.abs(rows) < 1e6).all(axis=(1, 2))
     if not usable.all():
         raise InputError(f"{where} holds NaN or a gain over 1e6 in row {int(usable.argmin())}")
-    return rows
+    power = np.mean(np.abs(rows) ** 2)
+    return rows / np.sqrt(power) if channel.normalise_trace and power else rows

@@ -62,6 +62,8 @@ def convert(
 
 def _widest_datatype(excerpt: Excerpt) -> Datatype:
     """The input's own datatype, or a float where it has several or none that SigMF knows."""
+    if excerpt.is_shifted:  # That makes real samples complex, and turns peaks beyond full scale.
+        return Datatype(True, "f", 32)
     datatypes = {dataset.datatype for dataset in excerpt.file_map.datasets}
     if len(datatypes) == 1 and sigmf_datatype(excerpt.file_map.datatype.name):
         return excerpt.file_map.datatype

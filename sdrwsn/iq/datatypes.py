@@ -79,6 +79,20 @@ class Datatype:
         return levels.astype(self.stored_as).tobytes(), clipped
 
 
+def swapped(samples: Array) -> Array:
+    """With I and Q exchanged."""
+    exchanged = np.empty_like(samples)
+    exchanged.real, exchanged.imag = samples.imag, samples.real
+    return exchanged
+
+
+def from_iiqq(samples: Array) -> Array:
+    """What (samples, channels) holds, if each row was stored as every I and then every Q."""
+    regrouped = np.empty_like(samples)
+    regrouped.real, regrouped.imag = np.hsplit(np.ascontiguousarray(samples).view(np.float32), 2)
+    return regrouped
+
+
 def sigmf_datatype(name: object) -> Datatype | None:
     """The datatype that SigMF calls `name`, if there is one."""
     match = _SIGMF_NAME.fullmatch(name) if isinstance(name, str) else None

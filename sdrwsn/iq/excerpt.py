@@ -16,6 +16,7 @@ from sdrwsn.iq.file_map import MAX_CHANNELS, MAX_HZ, FileMap, Segment, clip_segm
 from sdrwsn.iq.reader import IqFile, require_sample_rate
 from sdrwsn.iq.sigmf_fields import GAP_KEY, MAX_INDEX, Fields
 from sdrwsn.iq.storage import warn
+from sdrwsn.phy.mixer import shifted
 
 Piece = tuple[Array, int, bool]  # Samples, their stream time, and whether a gap precedes them.
 # Takes the input rate, output rate and channels; gives a function that resamples one segment.
@@ -62,6 +63,7 @@ class Excerpt:
         self.segments = clip_segments(segments, self._start, self._end)
         self.sample_rate = file.sample_rate
         self._rate_ratio: Fraction | int = 1
+        self._shift_cycles = 0.0
         self._resample: Callable[[Iterable[Piece]], Iterable[Piece]] = iter
         self._captures = {
             (capture.get("core:sample_start") or 0) - file_map.index_offset: capture
@@ -69,12 +71,26 @@ class Excerpt:
         }
         self._capture_starts = sorted(self._captures)
 
+    def recentre(self, offset_hz: float) -> None:
+        """Bring what lies `offset_hz` above the centre to the centre."""
+        rate_hz = require_sample_rate(self._file)
+        check_number("--offset", offset_hz, -rate_hz / 2, rate_hz / 2)
+        self._shift_cycles, self.is_whole = -offset_hz / rate_hz, False
+        self.segments = tuple(
+            each if each.frequency is None else each._replace(frequency=each.frequency + offset_hz)
+            for each in self.segments
+        )
+
     def resample(self, sample_rate: float, make_resampler: MakeResampler) -> None:
         self.sample_rate = check_number("--resample", sample_rate, 0, MAX_HZ, above=True)
         input_rate = require_sample_rate(self._file)
         self._resample = make_resampler(input_rate, self.sample_rate, self.channels)
         self._rate_ratio = Fraction(self.sample_rate) / Fraction(input_rate)
         self.is_whole &= self._rate_ratio == 1
+
+    @property
+    def is_shifted(self) -> bool:
+        return self._shift_cycles != 0
 
     @property
     def most_samples(self) -> int:
@@ -145,7 +161,10 @@ class Excerpt:
                     end = self._file.samples
                     raise InputError(f"{self.file_map.label}: has {end} samples; lower --start")
                 return
-            yield samples[:, self._columns], segment.stream_start + at, segment.gap and at == 0
+            samples, time = samples[:, self._columns], segment.stream_start + at
+            if self._shift_cycles:
+                samples = shifted(samples, self._shift_cycles, time)
+            yield samples, time, segment.gap and at == 0
 
     def _capture_end(self, position: int) -> int:
         following = bisect_right(self._capture_starts, position)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from sdrwsn._errors import InputError
-from sdrwsn.iq.datatypes import Datatype
+from sdrwsn._types import Array
+from sdrwsn.iq.datatypes import Datatype, from_iiqq, swapped
 from sdrwsn.iq.storage import StoredFile, warn
 
 MAX_CHANNELS = 256
@@ -46,10 +47,19 @@ class Dataset:
     channels: int
     run_starts: Sequence[int]
     run_bytes: Sequence[int]
+    swap_iq: bool = False
+    iiqq: bool = False  # Whether each step holds every channel's I, and then every Q.
 
     @property
     def step_bytes(self) -> int:
         return self.datatype.sample_bytes * self.channels
+
+    def decode(self, stored: bytes) -> Array:
+        """Whole steps, as complex64 of shape (samples, channels)."""
+        samples = self.datatype.decode(stored, self.channels)
+        if self.iiqq:
+            samples = from_iiqq(samples)
+        return swapped(samples) if self.swap_iq else samples
 
 
 @dataclass(frozen=True)
@@ -69,6 +79,7 @@ class FileMap:
     checksums: tuple[tuple[StoredFile, str], ...] = ()
     inferred_from_name: tuple[str, ...] = ()
     index_offset: int = 0  # What SigMF's indices exceed file positions by.
+    channel_order: str = "interleaved"
 
     @property
     def samples(self) -> int:

@@ -13,6 +13,7 @@ from sdrwsn.iq.file_meta_reader import detached_headers, file_meta_file_map, is_
 from sdrwsn.iq.inflating import gunzipped, gzip_head, is_gzip
 from sdrwsn.iq.mat_reader import is_mat, mat_file_map
 from sdrwsn.iq.numpy_reader import is_npy, is_npz, npy_file_map, npz_file_map
+from sdrwsn.iq.ordering import reordered
 from sdrwsn.iq.raw import raw_file_map
 from sdrwsn.iq.sdriq_reader import is_sdriq, sdriq_file_map
 from sdrwsn.iq.sigmf_fields import COLLECTION_SUFFIX, DATA_SUFFIX, META_SUFFIX, base_name
@@ -41,6 +42,8 @@ def find_file_map(
     frequency: float | None = None,
     channels: int | None = None,
     recording: str | None = None,
+    swap_iq: bool = False,
+    channel_order: str = "interleaved",
 ) -> FileMap:
     """Describe the recording at `path`. The arguments are those of `open_iq`."""
     if sample_rate is not None:
@@ -52,7 +55,8 @@ def find_file_map(
     stored_as = None if datatype is None else parse_datatype(datatype)
     overrides = Overrides(stored_as, sample_rate, frequency, channels)
     with reading(path):
-        return _file_map(_completed(Path(path)), recording, overrides)
+        file_map = _file_map(_completed(Path(path)), recording, overrides)
+    return reordered(file_map, swap_iq, channel_order)
 
 
 def _completed(path: Path) -> Path:

@@ -96,7 +96,7 @@ class IqPipe(IqFile):
                 f"{self._pipe.label}: sample {start} has gone by; a pipe keeps only its first "
                 f"{len(self._kept) // step_bytes}, so save it to a file to go back"
             )
-        return self._dataset.datatype.decode(stored, self.channels)
+        return self._dataset.decode(stored)
 
     def _take(self, most: int) -> bytes:
         step_bytes = self._dataset.step_bytes
@@ -148,6 +148,8 @@ def _streamed(pipe: PipeBytes, head: bytes, options: dict[str, Any]) -> IqPipe |
             raise InputError(f"{pipe.label}: does not give its sample type; {FORMAT_HINT}")
         return None
     if not start or start.container not in ("raw", "WAV") or len(start.datasets[0].run_bytes) > 1:
+        return None
+    if start.channel_order == "planar":
         return None
     start_byte, size_bytes = start.datasets[0].run_bytes[0], MAX_INDEX
     if start.container == "WAV":

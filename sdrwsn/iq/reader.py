@@ -140,13 +140,17 @@ def open_iq(
     frequency: float | str | None = None,
     channels: int | None = None,
     recording: str | None = None,
+    swap_iq: bool = False,
+    channel_order: str = "interleaved",
 ) -> IqFile:
     """Open a SigMF, raw, WAV, File Meta, SDRangel, MATLAB, NumPy or text recording.
 
     For SigMF, `path` is either file of a pair, their base name, a collection, an archive or a
     folder; `recording` names one recording, or variable, where there are several. `datatype` (cu8,
     cs8, cs16, cf32 or a SigMF name), `sample_rate` and `frequency` in Hz, and the number of
-    interleaved `channels` win over what the file and its name say.
+    interleaved `channels` win over what the file and its name say. `swap_iq` is for a file with Q
+    before I. `channel_order` is "planar" if each channel is stored whole, one after another, or
+    "iiqq" if every channel's I comes before their Qs.
 
     A cut-off file gives its whole samples and an InputWarning; an unusable one, an InputError.
     "-" is standard input. It and named pipes are read as the samples come: use `chunks`.
@@ -157,6 +161,8 @@ def open_iq(
         "frequency": as_number("frequency", frequency, FREQUENCY),
         "channels": channels,
         "recording": recording,
+        "swap_iq": swap_iq,
+        "channel_order": channel_order,
     }
     path = redirected_file(os.fspath(path)) or path
     if is_pipe(os.fspath(path)):
@@ -185,5 +191,5 @@ def _fill(target: Array, dataset: Dataset, stream: IO[bytes], start: int) -> Non
         if len(stored) < count * step_bytes:
             raise InputError(f"{dataset.file.label}: became shorter while open; open it again")
         row = position - start
-        target[row : row + count] = dataset.datatype.decode(stored, dataset.channels)
+        target[row : row + count] = dataset.decode(stored)
         position += count

@@ -16,14 +16,22 @@ from sdrwsn.iq.storage import warn
 
 _CHUNK_VALUES = 1 << 17
 
+Observer = Callable[[Array], None]
+
 
 def summarise(
-    file_map: FileMap, file: IqFile, observe: Callable[[Array], None] | None = None
+    file_map: FileMap,
+    file: IqFile,
+    observe: Observer | None = None,
+    inspect: Observer | None = None,
 ) -> dict[str, Any]:
-    """None stands for unknown. `observe` sees every chunk, with NaN and infinity set to zero."""
+    """None stands for unknown. `observe` sees every chunk, with NaN and infinity set to zero.
+
+    `inspect` sees them as they are stored.
+    """
     if file.sample_rate is None:
         warn(f"{file_map.label}: its sample rate is unknown; {RATE_HINT}")
-    levels = _levels(file_map.label, file, observe)  # First, since it finds a pipe's length.
+    levels = _levels(file_map.label, file, observe, inspect)  # First: it finds a pipe's length.
     steps = list(pairwise(file.segments))
     seconds = file.samples / file.sample_rate if file.samples and file.sample_rate else None
     return {
@@ -66,11 +74,15 @@ def checksums_match(file_map: FileMap, file: IqFile) -> bool | None:
     return True if file_map.checksums else None
 
 
-def _levels(label: str, file: IqFile, observe: Callable[[Array], None] | None) -> dict[str, Any]:
+def _levels(
+    label: str, file: IqFile, observe: Observer | None, inspect: Observer | None
+) -> dict[str, Any]:
     energy = peak_power = 0.0
     not_finite = 0
     has_samples = file.samples or file._is_pipe
     for samples in file.chunks(_CHUNK_VALUES // file.channels) if has_samples else ():
+        if inspect:
+            inspect(samples)
         finite = np.isfinite(samples)
         if not finite.all():
             not_finite += finite.size - int(np.count_nonzero(finite))

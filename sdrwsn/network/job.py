@@ -73,7 +73,12 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
             {key: item for key, item in link.items() if key in _FIRST_LINK_KEYS or item is not None}
             for link in document["channel"]["links"]
         ]
-        for key in ("tones", "noise_bursts", "overhearing"):  # A peer without one says None.
+        for key in (
+            "tones",
+            "noise_bursts",
+            "overhearing",
+            "normalise_trace",
+        ):  # A peer without one says None.
             document["channel"][key] = document["channel"][key] or None
         if document["frame"]["modulation"] == "qpsk":  # All that release 0.1.0 sends.
             document["frame"]["modulation"] = None

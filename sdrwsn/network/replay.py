@@ -10,20 +10,22 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from sdrwsn._checks import check_number
 from sdrwsn._errors import InputError, InputWarning
+from sdrwsn._units import FREQUENCY, as_number
 from sdrwsn.blocks.iq_file import IqFileSource
-from sdrwsn.blocks.resample import Resampler
-from sdrwsn.blocks.shift import FrequencyShift
-from sdrwsn.blocks.taps import Pacer
+from sdrwsn.blocks.shift import tuner
+from sdrwsn.blocks.taps import Pacer, Tap
 from sdrwsn.capture.checking import damage, regressions
 from sdrwsn.capture.consent import require_consent
 from sdrwsn.capture.format import Capture, read_capture
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.config.topology import DESTINATION
+from sdrwsn.diagnosis.witness import Witness
 from sdrwsn.iq.reader import IqFile, open_iq, require_sample_rate
 from sdrwsn.iq.sigmf_fields import MAX_INDEX, META_SUFFIX
 from sdrwsn.monitoring.metrics_file import check_metrics_path, fresh_metrics
@@ -35,7 +37,6 @@ from sdrwsn.scoring.merit import add_energy_per_bit
 from sdrwsn.scoring.per_frame import per_frame_path
 from sdrwsn.scoring.reception import Progress, Reception
 from sdrwsn.scoring.result import Result, unless_output_was_lost
-from sdrwsn.stream.block import Block
 from sdrwsn.stream.graph import pump
 
 
@@ -55,13 +56,17 @@ def replay(
     per_frame: bool | str | os.PathLike[str] | None = False,
     repair: float | None = None,
     on_message: OnMessage | None = None,
+    offset_hz: float | str | None = None,
+    squelched: bool = False,
+    diagnose: bool = True,
 ) -> Result:
     """Run the receiver on a capture, as `sdrwsn replay` does.
 
     `overrides` maps dotted keys to values. IQ from elsewhere needs a `flowgraph`; open it with
     `open_iq` first if it needs a type or rate too. With `check`, the result's `check_failures`
     lists any damage, and where the totals are worse than recorded by more than `tolerance`.
-    The other arguments are those of `run`.
+    `offset_hz` says how far above the file's centre the signal lies, and `squelched` that the
+    silence between its bursts has been cut out. The other arguments are those of `run`.
     """
     check_number("tolerance", tolerance, 0, 1)
     if repair is not None:
@@ -73,7 +78,10 @@ def replay(
         chosen = _choose_flowgraph(stored, flowgraph, dict(overrides or {}), label)
         derived = Derived(_with_messages(chosen, stored, on_message, label))
         require_consent(derived, label)
-        adapters = _adapters(file, derived.flowgraph, label)
+        _check_channels(file, derived.flowgraph, label)
+        file_rate_hz, rate_hz = require_sample_rate(file), derived.sample_rate_hz
+        offset_hz = _signal_offset_hz(file, derived, offset_hz)
+        adapters = tuner(offset_hz, file_rate_hz, rate_hz, file.channels)
         failures = list(damage(file))
         failures += [f"{name} has changed since it was recorded" for name in stored.damaged_inputs]
         if check and stored.run and not stored.expected and not failures:
@@ -88,9 +96,9 @@ def replay(
                 warnings.warn(failure, InputWarning, stacklevel=2)
 
         same_air = stored.flowgraph and _air_of(stored.flowgraph) == _air_of(derived.flowgraph)
-        payloads = _payloads(stored, derived, label) if same_air else None
+        payloads = _payloads(stored, derived, label) if same_air and not squelched else None
         seed = stored.run.seed if payloads and stored.run else None
-        reception = Reception(derived, payloads, seed)
+        reception = Reception(derived, payloads, seed, squelched=squelched)
         reception.messages.hand_to([on_message] if on_message else [], live=False)
         outputs = [] if receive is None else reception.output_paths(Path(receive), overwrite)
         if metrics is not None:
@@ -99,10 +107,11 @@ def replay(
         reception.write_to(outputs)
         if per_frame:
             reception.keep_per_frame(rows_path)
-        rate_hz = derived.flowgraph.radio.sample_rate_hz
-        ratio = rate_hz / require_sample_rate(file)
+        ratio = rate_hz / file_rate_hz
         end = (file.segments[-1].stream_start + file.segments[-1].count) * ratio
-        blocks = [*adapters, Pacer(rate_hz)] if realtime else adapters
+        witness = Witness(derived, reception, file_rate_hz)
+        blocks = [Tap(witness.note), *adapters] if diagnose else adapters
+        blocks += [Pacer(rate_hz)] if realtime else []
         num_samples = MAX_INDEX if file._is_pipe else round(file.samples * ratio)
         blocks += [reception.progress_tap(num_samples, progress), reception]
         monitor = Monitor(
@@ -117,12 +126,20 @@ def replay(
             monitor.running() if metrics or watch else nullcontext(),
             reception.keeping_result(),
             threadpool_limits(1),
+            np.errstate(over="ignore", invalid="ignore"),  # Other bytes, read as floats, overflow.
         ):
             pump(IqFileSource(file), *blocks)
             if stored.run and not failures:
                 sent = {name: facts.messages for name, facts in stored.run.messages.items()}
                 reception.messages.count_sent = lambda: sent
             result = reception.result(num_frames, time.perf_counter() - started)
+        if diagnose and witness.needs_diagnosis(result):
+            from sdrwsn.diagnosis import causes
+
+            given = causes.Recording(
+                file._file_map, offset_hz, squelched, stored.flowgraph, dict(overrides or {})
+            )
+            result.diagnosis = causes.diagnose(derived, result, witness, given)
 
     if stored.spending and stored.expected and payloads and not failures:
         add_energy_per_bit(result, stored.spending, derived.flowgraph)
@@ -152,11 +169,7 @@ def _choose_flowgraph(
         load_flowgraph(stored.flowgraph, {key: overrides.pop(key)})
         message = f"{key} is ignored: it describes the air, which is already recorded"
         warnings.warn(message, InputWarning, stacklevel=3)
-    chosen = load_flowgraph(stored.flowgraph, overrides)
-    if _air_of(chosen) != _air_of(stored.flowgraph):
-        message = "these settings describe other frames than were recorded; few or none may decode"
-        warnings.warn(message, InputWarning, stacklevel=3)
-    return chosen
+    return load_flowgraph(stored.flowgraph, overrides)
 
 
 def _with_messages(
@@ -194,23 +207,22 @@ def _payloads(stored: Capture, derived: Derived, label: str) -> list[Payload] | 
     return payloads
 
 
-def _adapters(file: IqFile, flowgraph: Flowgraph, label: str) -> list[Block]:
-    """What brings the file to the flowgraph's centre frequency and sample rate."""
+def _check_channels(file: IqFile, flowgraph: Flowgraph, label: str) -> None:
     file.read(0)  # Refuses metadata that has no samples.
-    if file.channels != flowgraph.network.destinations:
+    if file.channels != (antennas := flowgraph.network.destinations):
         raise InputError(
-            f"{label} has {file.channels} channel(s), but network.destinations is "
-            f"{flowgraph.network.destinations}; pass --set network.destinations={file.channels}, "
-            "or --channels for a raw file"
+            f"{label} has {file.channels} channel(s), but network.destinations is {antennas}; "
+            f"pass --set network.destinations={file.channels}, or for a raw file --channels "
+            f"{antennas}"
         )
-    rate_hz, radio = require_sample_rate(file), flowgraph.radio
-    adapters: list[Block] = []
-    off_centre_hz = (
-        0.0 if file.frequency is None else Derived(flowgraph).frequency_hz - file.frequency
-    )
+
+
+def _signal_offset_hz(file: IqFile, derived: Derived, given: float | str | None) -> float:
+    """How far above the file's centre the signal is taken to lie."""
+    edge_hz = require_sample_rate(file) / 2
+    if given is not None:
+        offset_hz = as_number("offset_hz", given, FREQUENCY)
+        return check_number("the offset in Hz", offset_hz, -edge_hz, edge_hz)
+    offset_hz = 0.0 if file.frequency is None else derived.frequency_hz - file.frequency
     # A frequency outside the file's band cannot be meant: the signal is then taken as centred.
-    if 0 < abs(off_centre_hz) < rate_hz / 2:
-        adapters.append(FrequencyShift(-off_centre_hz / rate_hz, file.channels))
-    if rate_hz != radio.sample_rate_hz:
-        adapters.append(Resampler(rate_hz, radio.sample_rate_hz, file.channels))
-    return adapters
+    return offset_hz if abs(offset_hz) < edge_hz else 0.0

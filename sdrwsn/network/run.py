@@ -13,12 +13,14 @@ from threadpoolctl import threadpool_limits
 
 from sdrwsn._errors import InputError
 from sdrwsn._processes import Child
+from sdrwsn.blocks.taps import Tap
 from sdrwsn.capture.format import run_facts
 from sdrwsn.capture.recording import plan_recording, prepare_folder
 from sdrwsn.capture.spending import note_spending
-from sdrwsn.config.flowgraph import Derived
+from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import FlowgraphLike, load_flowgraph
 from sdrwsn.config.topology import DESTINATION
+from sdrwsn.diagnosis.witness import TRIAL_CYCLES, Witness
 from sdrwsn.emulator.trace import load_trace
 from sdrwsn.iq.sigmf_fields import META_SUFFIX
 from sdrwsn.monitoring.metrics_file import check_metrics_path, fresh_metrics
@@ -64,6 +66,7 @@ def run(
     repair: float | None = None,
     send: Send | None = None,
     on_message: OnMessage | None = None,
+    diagnose: bool = True,
     _emulator_process: Child | bool = True,
 ) -> Result:
     """Run every node of `flowgraph`, and the emulator if they are on it, as `sdrwsn run` does.
@@ -77,6 +80,9 @@ def run(
 
     `send` maps sources to iterables of bytes, each read lazily on a thread of its own. The run then
     ends when they do, or after `frames`. `on_message` is called with each `Message` that arrives.
+
+    If few frames arrive, the result's `diagnosis` says why. That can take a few seconds, which
+    `diagnose=False` saves.
 
     >>> run("direct", frames=3).frames_detected
     3
@@ -92,6 +98,7 @@ def run(
     load_trace(derived)
     payloads = open_payloads(derived, facts.seed, facts.frames)
     reception = Reception(derived, payloads, facts.seed)
+    witness = Witness(derived, reception, derived.sample_rate_hz)
     outputs = [] if receive is None else reception.output_paths(Path(receive), overwrite)
     warn_of_idle_outputs(derived, receive is not None, on_message is not None)
     if metrics is not None:
@@ -156,12 +163,26 @@ def run(
             reception,
             remote_antennas=remote,
             progress=progress,
-            taps=sending.taps() if sending else (),
+            taps=[*(sending.taps() if sending else ()), *([Tap(witness.note)] if diagnose else ())],
         )
         result = _run_parts(derived, job, parts, receiver, processes, child)
     if sending:
         sending.check()
+    if diagnose and witness.needs_diagnosis(result):
+        from sdrwsn.diagnosis import causes
+
+        # Only the emulator can be run again, and only without a user's code, which would see it.
+        is_plain = all(part.is_builtin for part in derived.parts.every)
+        on_emulator = all(spec.device == EMULATOR for spec in derived.radios.values())
+        rerun = partial(_short_run, facts.seed) if is_plain and on_emulator else None
+        result.diagnosis = causes.diagnose(derived, result, witness, rerun=rerun)
     return unless_output_was_lost(result)
+
+
+def _short_run(seed: int, flowgraph: Flowgraph) -> int:
+    """The frames that it delivers, of the test pattern."""
+    plain = load_flowgraph(flowgraph, {"payload": {}})
+    return run(plain, frames=TRIAL_CYCLES, seed=seed, diagnose=False).frames_ok
 
 
 def _part_names(derived: Derived) -> list[str]:

@@ -34,6 +34,8 @@ class Ledger:
         """Delivered since this program started."""
         self.next_sequence = 0
         """The number after the last one delivered."""
+        self.span = 0
+        """Frames from the first that this program delivered to the last."""
         self.complete = False
         """Whether the last one delivered was marked as the source's last."""
 
@@ -64,6 +66,7 @@ class Ledger:
             self._first_sequence = min(self._first_sequence or 0, sequence)
             if sequence > (first_lost := max(self.next_sequence, self._first_sequence)):
                 self._lost.append((first_lost, sequence - 1))
+            self.span += max(sequence + 1 - self.next_sequence, 1) if self.span else 1
             self.next_sequence, self.complete = sequence + 1, last
             self.frames_ok += 1
 

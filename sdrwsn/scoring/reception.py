@@ -59,7 +59,12 @@ class Reception(Chain):
     """IQ to packets, keeping score. `payloads` and `seed` are the run's, where they are known."""
 
     def __init__(
-        self, derived: Derived, payloads: Sequence[Payload] | None, seed: int | None
+        self,
+        derived: Derived,
+        payloads: Sequence[Payload] | None,
+        seed: int | None,
+        *,
+        squelched: bool = False,
     ) -> None:
         flowgraph, layout = derived.flowgraph, derived.flowgraph.layout
         self._derived, self._payloads, self._seed = derived, payloads, seed
@@ -110,7 +115,9 @@ class Reception(Chain):
             flowgraph.network.separate_destinations,
             self._decoders.values(),
         )
-        synchroniser, stacker, detector, deframer = Receiver(flowgraph, _truth=truth).blocks
+        receiver = Receiver(flowgraph, squelched=squelched, _truth=truth)
+        synchroniser, *respacer, stacker, detector, deframer = receiver.blocks
+        self.bursts_heard = 0
         self._synchroniser = cast(Synchroniser, synchroniser)
         self._stacker = cast(SlotStacker, stacker)
         super().__init__(
@@ -118,6 +125,8 @@ class Reception(Chain):
             *rx_blocks(derived.view, DESTINATION),
             Tap(self._note_samples),
             synchroniser,
+            Tap(self._note_slots),
+            *respacer,
             self._monitor,
             *([Tap(truth.note_slots)] if truth and self._decoders else []),
             stacker,
@@ -329,6 +338,9 @@ class Reception(Chain):
             for score in self.scores:
                 score.open_at(chunk.time)
         self.recent_iq.append(chunk)
+
+    def _note_slots(self, chunk: Chunk) -> None:
+        self.bursts_heard += chunk.data["heard"].tolist().count(True)
 
     def _note_detections(self, chunk: Chunk) -> None:
         self._detections = dict(zip(chunk.data["time"].tolist(), chunk.data, strict=True))

@@ -88,6 +88,21 @@ class ToneResult:
 
 
 @dataclass
+class Diagnosis:
+    """Why few frames arrived, or none. docs/nothing-decodes.md lists the causes."""
+
+    cause: str
+    message: str
+    figures: dict[str, float]
+    options: list[str]
+    """The remedy, as words to add to the command."""
+    remedy: dict[str, Any]
+    """The same, as arguments of `open_iq` and `replay`. `overrides` has the flowgraph's keys."""
+    verified: bool
+    """Whether the remedy was tried on an excerpt, and delivered frames."""
+
+
+@dataclass
 class Result(Merit):
     """The outcome of `run` or `replay`. A figure that cannot be known is None."""
 
@@ -137,6 +152,7 @@ class Result(Merit):
     fer_high: float | None = None
     update_rate_low: float | None = None
     update_rate_high: float | None = None
+    diagnosis: Diagnosis | None = None
     _totals: dict[str, float] = field(default_factory=dict, repr=False, compare=False)
     """The counts behind the figures of merit, for a sweep."""
 

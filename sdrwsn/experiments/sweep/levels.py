@@ -31,7 +31,7 @@ _THREAD_POOLS = ThreadpoolController()
 
 
 def count_waveform(flowgraph: Flowgraph, frames: int, seed: int) -> Counts:
-    result = run(flowgraph, frames=frames, seed=seed, _emulator_process=False)
+    result = run(flowgraph, frames=frames, seed=seed, diagnose=False, _emulator_process=False)
     return _counts(result.sources, result._totals, sum(node.energy for node in result.nodes))
 
 

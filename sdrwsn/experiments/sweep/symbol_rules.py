@@ -19,7 +19,7 @@ _HONOURED = {
     | {"delays_s", "powers_db", "profile"}  # While they leave the links flat.
     | {"path_loss_exponent", "reference_distance_m", "shadowing_db"}
     | {"k7", "k7_channel", "k7_reference_dbm", "k7_rssi_dbm"}
-    | {"trace", "trace_rate_hz", "trace_from", "trace_to"},
+    | {"trace", "trace_rate_hz", "normalise_trace", "trace_from", "trace_to"},
     "radio": {"sample_rate_hz", "off_cycles", "tx_power_db"},
 }
 # These shape the waveform or matter only to real or free-running radios: set, but not varied.

@@ -1,0 +1,1 @@
+"""Why few frames arrived, or none. Start at `witness`, and then `causes`."""
