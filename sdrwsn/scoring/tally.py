@@ -156,18 +156,24 @@ class Tally:
             self._sampled, self._stride = self._sampled[::2], 2 * self._stride
 
     def _operations(self, detections: Array, updates: list[int]) -> list[float]:
-        """Of each frame, for the branches, sources and taps that its estimator had."""
         if self._estimator not in COUNTED_ESTIMATORS:
             return [0.0] * len(updates)
-        used = detections["taps"] != 0
-        branches, lags = (np.sum(used.any(axis=(axis, 3)), 1).tolist() for axis in (1, 2))
-        sources, totals = detections["heard"].sum(axis=1).tolist(), []
-        for rows, taps, heard, count in zip(branches, lags, sources, updates, strict=True):
-            # With several taps, the filter that whitens the noise adds one more.
-            inputs = heard * (taps + 1 if taps > 1 else 1)
-            each, per_update = _cost(self._estimator, max(rows, 1), inputs)
-            totals.append(self._passes * (each * self._layout.data_symbols + per_update * count))
+        layout, totals = self._layout, []
+        for shape, count in zip(_estimators_shapes(detections), updates, strict=True):
+            each, per_update = _cost(self._estimator, *shape)
+            totals.append(self._passes * (each * layout.data_symbols + per_update * count))
         return totals
+
+
+def _estimators_shapes(detections: Array) -> list[tuple[int, int]]:
+    """The outputs and inputs of each frame's estimator: its branches, and its sources' taps."""
+    channel, taps = detections["channel"], detections["taps"]
+    if np.count_nonzero(channel) == np.count_nonzero(taps) == channel.size:  # As is usual.
+        return [channel.shape[1:]] * len(detections)
+    branches, lags = (np.sum(np.any(taps, axis=(axis, 3)), 1) for axis in (1, 2))
+    # With several taps, the filter that whitens the noise adds one more.
+    inputs = detections["heard"].sum(axis=1) * np.where(lags > 1, lags + 1, 1)
+    return list(zip(np.maximum(branches, 1).tolist(), inputs.tolist(), strict=True))
 
 
 @cache
