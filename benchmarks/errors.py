@@ -11,6 +11,8 @@ import fast_fading
 import interference
 import modulations
 import off_air
+import relays
+import tutorial
 from scipy.optimize import brentq
 
 import sdrwsn
@@ -195,6 +197,9 @@ SECTIONS = {
     "modulations": lambda options: modulations.exact_checks(options.seed),
     "16qam-fading": lambda options: modulations.fading_checks(options.seed),
     "decoding": lambda options: decoding.checks(options.seed),
+    "outage": lambda options: relays.outage_checks(options.seed),
+    "diversity": lambda options: relays.diversity_checks(options.seed),
+    "tutorial": lambda _: tutorial.checks(),
     "interference": lambda options: interference.checks(options.seed),
     "off-air": lambda options: off_air.checks(options.off_air),
 }

@@ -178,7 +178,8 @@ def _split(points: Iterable[PointResult], keys: Sequence[str]) -> list[list[Poin
 
 
 def _is_numeric(points: Iterable[PointResult], key: str) -> bool:
-    return all(type(point.settings[key]) in (int, float) for point in points)
+    """A node's id is a name, though it is written as a number."""
+    return not key.endswith("_id") and all(type(p.settings[key]) in (int, float) for p in points)
 
 
 def _name_and_unit(key: str) -> tuple[str, str]:

@@ -50,7 +50,7 @@ _MARKERS = "osD^pX*<>hPd"
 _DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (8, 2), (4, 1, 1, 1, 1, 1), (2, 2))
 _THEORY: dict[str, Any] = {"color": "0.76", "linewidth": 2.6, "zorder": 1.8}
 _LONE_THEORY: dict[str, Any] = {"linestyle": "", "marker": "_", "markersize": 11, "mew": 2.6}
-_HOLLOW: dict[str, Any] = {"linestyle": "", "markerfacecolor": "white", "zorder": 3}
+_HOLLOW: dict[str, Any] = {"linestyle": "", "markerfacecolor": "none", "zorder": 3}
 _ARROW_POINTS = 9
 
 _MM_PER_INCH, _POINTS_PER_INCH = 25.4, 72
@@ -189,7 +189,7 @@ def _limits(axes: Axes, x: Array, y: Array, pen: dict[str, Any], upper: bool) ->
     arrow = {"arrowstyle": "<|-", "color": pen["color"], "lw": 0.6, "mutation_scale": 5}
     tip = (0, -_ARROW_POINTS if upper else _ARROW_POINTS)
     for place in zip(x, y, strict=True):
-        ends = arrow | {"shrinkA": 0, "shrinkB": 0}
+        ends = arrow | {"shrinkA": 0, "shrinkB": 2}
         axes.annotate("", place, tip, textcoords="offset points", arrowprops=ends, zorder=2)
     label = "No errors: upper limit" if upper else "No delivery: lower limit"
     return {
@@ -199,15 +199,17 @@ def _limits(axes: Axes, x: Array, y: Array, pen: dict[str, Any], upper: bool) ->
 
 def _logarithmic_axis(axes: Axes, least: float, most: float, is_rate: bool) -> None:
     axes.set_yscale("log")
-    lowest, highest = axes.dataLim.minposy, axes.dataLim.ymax
+    lowest, highest = axes.dataLim.minposy / 1.05, axes.dataLim.ymax * 1.05
     bottom, top = max(lowest, least / _FARTHEST_SHOWN), min(highest, most * _FARTHEST_SHOWN)
     margin = max(top / bottom, 2) ** 0.1  # Room for the arrows.
     axes.set_ylim(
         min(bottom, least / margin), max(top, most * (margin**0.3 if is_rate else margin))
     )
     low, high = axes.get_ylim()
-    if high < 20 * low and not is_rate and 0.01 < low < 1000:  # Too few decades to be read by.
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+    if high < 30 * low and 0.001 < low < 1000:  # Too few decades to be read by.
+        axes.yaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 5, 7))
+        )
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
 

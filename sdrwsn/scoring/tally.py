@@ -93,9 +93,9 @@ class Tally:
             sums["symbols_offered"] += self._layout.data_symbols
             sums["updates"] += updates[index]
             sums["operations"] += operations
-            if self._truth and self._num_detections % self._stride == 0:
-                self._sample(detections[index])
             self._num_detections += 1
+            if self._truth:
+                self._sample(detections, index)
 
     def add_packet(self, packet: Record, scored: Scored | None, delivered: bool) -> None:
         if not (scored or delivered):
@@ -143,17 +143,25 @@ class Tally:
             for index, (time, timing, taps, heard) in enumerate(self._sampled):
                 true = self._truth.final_taps(time, timing)[..., heard]
                 error, energy = (np.vdot(x, x).real for x in (taps[..., heard] - true, true))
-                stretch = index * self._stride // self._detections.length
+                stretch = (
+                    min((index + 1) * self._stride, edges[-1]) - 1
+                ) // self._detections.length
                 errors[stretch] += error if error > _LEAST_NMSE * energy else 0
                 energies[stretch] += energy
             columns |= {"error_energy": errors, "channel_energy": energies}
         return columns
 
-    def _sample(self, detection: Record) -> None:
+    def _sample(self, detections: Array, index: int) -> None:
+        """The last of each stride, since a run's first frame has no earlier carriers to go by."""
+        if self._num_detections <= self._stride:
+            self._sampled.clear()  # A run too short for a stride has its last frame.
+        elif self._num_detections % self._stride:
+            return
+        detection = detections[index]
         timing, taps, heard = (detection[name].copy() for name in ("timing", "taps", "heard"))
         self._sampled.append((float(detection["time"]), timing, taps, heard))
         if len(self._sampled) > _MOST_NMSE_FRAMES:
-            self._sampled, self._stride = self._sampled[::2], 2 * self._stride
+            self._sampled, self._stride = self._sampled[1::2], 2 * self._stride
 
     def _operations(self, detections: Array, updates: list[int]) -> list[float]:
         if self._estimator not in COUNTED_ESTIMATORS:

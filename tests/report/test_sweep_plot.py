@@ -46,6 +46,7 @@ def test_each_scheme_runs_the_grid_with_its_own_keys(folder):
     assert "different sweep: schemes" in invoke(*other, "--out", folder, status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_figure_has_a_columns_width_its_fonts_its_numbers_and_its_command(folder, tmp_path):
     where = "scheme==Direct"
     invoke("plot", folder, "--y", "ber", "--where", where, "--out", tmp_path / "it's")
@@ -76,7 +77,7 @@ def test_curves_differ_in_grey_and_points_with_no_errors_are_limits(folder):
     ]
     assert len({line.get_marker() for line in measured}) == 2
     assert len({line.get_linestyle() for line in measured}) == 2
-    hollow = [line.get_xydata().tolist() for line in lines if line.get_markerfacecolor() == "white"]
+    hollow = [line.get_xydata().tolist() for line in lines if line.get_markerfacecolor() == "none"]
     assert hollow == [[[30, point["ber_high"]]] for point in points[2::3]]
     assert [point["ber_theory"] for point in points[3:]] in [
         list(line.get_ydata()) for line in lines
