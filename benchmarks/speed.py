@@ -6,11 +6,12 @@ import tempfile
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
-from timing import commands, estimators, network, receivers
+from timing import commands, estimators, network, receivers, viterbi
 from timing.figures import HEADER, CannotMeasureError
 
 SECTIONS = {
     "estimators": estimators.measure,
+    "viterbi": viterbi.measure,
     "receiver": receivers.measure_one_antenna,
     "searching": receivers.measure_searching,
     "recorded": receivers.measure_recorded,

@@ -1,65 +1,149 @@
 """How per-symbol loops are compiled. Importing this loads Numba, which relays do without."""
 
+import gc
+import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core.registry import CPUDispatcher
+from numba.extending import intrinsic
 
 from sdrwsn._kernel_cache import KernelCache
+from sdrwsn._linking import linking_once
 from sdrwsn._pulse import expect_slow_step
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "nopython": True,
+    "nogil": True,
+    # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+# Compiling makes millions of objects that live on, which each collection would visit in vain.
+_OBJECTS_PER_COLLECTION = 100_000
+_KINDS: dict[object, Any] = {None: numba.void, int: numba.int64, float: numba.float64}
+_KINDS[tuple[float, float]] = numba.types.UniTuple(numba.float64, 2)
 _KEPT = "later runs skip this"
 _NOT_KEPT = (
     "no cache can be written, so every run will compile until NUMBA_CACHE_DIR names a writable "
     "folder with free space"
 )
-_caches: dict[object, KernelCache | None] = {}
+_listeners: list[Callable[[KernelCache | None], None]] = []
+_is_falling_back = False  # Guarded by Numba's lock.
 
 
-class _Excusing(event.Listener):  # type: ignore[misc]
-    """So that a supervisor does not take compiling for being stuck."""
+class _Part(CPUDispatcher):  # type: ignore[misc]
+    def __init__(self, function: Any, **options: bool) -> None:
+        super().__init__(function, targetoptions=_OPTIONS | options | {"no_cpython_wrapper": True})
 
-    def on_start(self, _: object) -> None:
-        expect_slow_step()
-
-    def on_end(self, _: object) -> None:
-        pass
+    def __call__(self, *arguments: Any) -> Any:
+        """Its machine code has no way in from Python, which therefore interprets it."""
+        return self.py_func(*arguments)
 
 
-event.register("numba:compile", _Excusing())
+class Kernel(CPUDispatcher):  # type: ignore[misc]
+    """A function that Python calls. To another kernel, it is a `part`."""
+
+    _cache: Any
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function, targetoptions=dict(_OPTIONS))
+        self._as_part = _Part(function)
+        self.cache: KernelCache | None = None
+        # Numba has no public way to do either. Should its private ones change, do without.
+        with suppress(Exception):
+            if hasattr(self._cache, "load_overload"):
+                self._cache = self.cache = KernelCache(function)
+        with suppress(AttributeError):
+            self._compiler.compile = partial(self._compile_or_fall_back, self._compiler.compile)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._as_part._numba_type_
+
+    def compile(self, signature: Any) -> Any:
+        if self.cache and self.cache.holds(signature):
+            return super().compile(signature)
+        expect_slow_step()  # So that a supervisor does not take this for being stuck.
+        announce_compilation(self.cache)
+        with self.cache.taking_turn(signature) if self.cache else nullcontext():
+            expect_slow_step()
+            return super().compile(signature)
+
+    def _compile_or_fall_back(self, compile_: Callable[..., Any], *arguments: Any) -> Any:
+        """A mistake in the kernel itself fails both ways, and is reported as Numba reports it."""
+        global _is_falling_back
+        thresholds = gc.get_threshold()
+        try:
+            gc.set_threshold(_OBJECTS_PER_COLLECTION)
+            with suppress(Exception), linking_once(self.targetctx):
+                return compile_(*arguments)
+            _is_falling_back = True
+            getattr(self._compiler, "_failed_cache", {}).clear()
+            return compile_(*arguments)
+        finally:
+            _is_falling_back = False
+            gc.set_threshold(*thresholds)
 
 
 def kernel(function: F) -> F:
     """Compile on first call, and keep the machine code on disk where that is possible."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    _caches[dispatcher] = None
-    # Numba has no public way to replace a cache. Should its private one change, do without.
-    with suppress(Exception):
-        if hasattr(dispatcher._cache, "load_overload"):
-            dispatcher._cache = _caches[dispatcher] = KernelCache(dispatcher.py_func)
-    return cast(F, dispatcher)
+    return function if numba.config.DISABLE_JIT else cast(F, Kernel(function))
 
 
 def part(function: F) -> F:
     """Called by kernels only. It is cached inside them, and compiles faster with no way in."""
-    return cast(F, numba.njit(**_NO_WRAPPERS, **_OPTIONS)(function))
+    return function if numba.config.DISABLE_JIT else cast(F, _Part(function))
 
 
 def inlined(function: F) -> F:
-    """Part of a kernel's inner loop, where a call would cost more than the work."""
-    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+    """A `part` of an inner loop, where a call would cost more than the work."""
+    return function if numba.config.DISABLE_JIT else cast(F, _Part(function, forceinline=True))
 
 
-def per_symbol(function: F) -> F:
-    """As `inlined`, but by LLVM: Numba would count references to its arrays at every symbol."""
-    return cast(F, numba.njit(forceinline=True, **_NO_WRAPPERS, **_OPTIONS)(function))
+def hand_written(emit: Callable[..., Any], needs: str = "avx2") -> Callable[[F], F]:
+    """Speeds up an `inlined` function with the LLVM of `emit(context, builder, signature, values)`.
+
+    The function itself is the portable path. It runs on a processor without the feature that `emit`
+    `needs`, and wherever Numba or llvmlite refuses that. Its annotations give the types of both;
+    an array that they return has the type of their first argument.
+    """
+
+    def decorate(portable: F) -> F:
+        if numba.config.DISABLE_JIT:
+            return portable
+        declared, compiled = inspect.signature(portable), inlined(portable)
+        parameters = list(declared.parameters.values())
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            features = context.codegen().magic_tuple()[2].split(",")
+            if not _is_falling_back and (not needs or f"+{needs}" in features):
+                return emit(context, builder, signature, values)
+            kind = numba.typeof(compiled)
+            call = kind.get_call_type(context.typing_context, signature.args, {})
+            answer = context.get_function(kind, call)(builder, values)
+            return context.cast(builder, answer, call.return_type, signature.return_type)
+
+        def declare(_: Any, *kinds: Any) -> Any:
+            taken = (_KINDS.get(p.annotation, k) for p, k in zip(parameters, kinds, strict=True))
+            return _KINDS.get(declared.return_annotation, kinds[0])(*taken), generate
+
+        first = inspect.Parameter("_", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+        declare.__signature__ = inspect.Signature([first, *parameters])  # type: ignore[attr-defined]
+        return cast(F, intrinsic(declare))
+
+    return decorate
+
+
+def announce_compilation(cache: KernelCache | None) -> None:
+    for listener in _listeners:
+        listener(cache)
 
 
 @contextmanager
@@ -68,21 +152,18 @@ def announcing_compilation(tell: Callable[[str], object]) -> Iterator[None]:
     told: list[str] = []
     compiled: list[KernelCache] = []
 
-    class Listener(event.Listener):  # type: ignore[misc]
-        def on_start(self, started: Any) -> None:
-            if (dispatcher := started.data["dispatcher"]) not in _caches:
-                return
-            if cache := _caches[dispatcher]:
-                compiled.append(cache)
-            if not told:
-                told.append(_outlook(cache))
-                tell(f"compiling the kernels; {told[0]}")
+    def listener(cache: KernelCache | None) -> None:
+        if cache:
+            compiled.append(cache)
+        if not told:
+            told.append(_outlook(cache))
+            tell(f"compiling the kernels; {told[0]}")
 
-        def on_end(self, _: object) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Listener()):
+    _listeners.append(listener)
+    try:
         yield
+    finally:
+        _listeners.remove(listener)
     if told == [_KEPT] and any(cache.has_failed for cache in compiled):
         tell(f"the kernels were not saved after all; {_NOT_KEPT}")
 

@@ -2,32 +2,39 @@
 
 Numba's own cache looks at a kernel's file alone, and trusts whatever it reads back. This one has
 a file for each compiled signature, and no index for processes to race over. The file's name says
-what it was made from, and a checksum guards its contents. It lies where Numba's would.
+what it was made from, and a checksum guards its contents. It lies where Numba's would. Whoever
+compiles one holds a lock beside it, so that the others wait for that and do not repeat the work.
 """
 
+import fcntl
 import hashlib
 import pickle
 import re
 import sys
 import tempfile
+import time
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import IO, Any
 
 import llvmlite  # type: ignore[import-untyped]
 import numba
 import numpy as np
+from numba.core.registry import cpu_target
 
 _PYTHON = f"py{sys.version_info.major}{sys.version_info.minor}"
 _SCALARS = (int, float, complex, str, np.generic)
 _CHECKSUM_BYTES = 4
 _PROBE_BYTES = 2**20  # About the largest kernel.
+# Longer than a small board takes over the largest kernel. The lock's holder may have been paused.
+_PATIENCE_SECONDS = 120.0
+_POLL_SECONDS = 0.02
 # Patterns, since parsing the sources would slow every start.
 _IMPORT = re.compile(r"\n[ \t]*(?:from +([\w.]+) +)?import +(\((?:[^)#]|#.*)*\)|(?:\\\n|.)*)")
 _FOR_TYPES_ONLY = re.compile(r"\nif TYPE_CHECKING:.*(?:\n(?:[ \t].*)?(?=\n))*")
@@ -49,6 +56,7 @@ class KernelCache:
         self._prefix = f"{self._source.stem}.{function.__name__}.{_PYTHON}.{self._stamp}"
         self.cache_path: str | None = None
         self.has_failed = False
+        self._paths: dict[Any, Path] = {}
         with suppress(RuntimeError):  # No folder can be written, as on a read-only image.
             self._packer = CompileResultCacheImpl(function)
             self.cache_path = self._packer.locator.get_cache_path()
@@ -64,19 +72,50 @@ class KernelCache:
             return False
         return True
 
+    def holds(self, signature: Any) -> bool:
+        return self._read(signature) is not None
+
+    def try_lock(self, signature: Any) -> IO[bytes] | None:
+        """An open file that holds the lock, or None if another has it. Raises if there is none."""
+        path = self._lock_path(signature)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        file = path.open("ab")
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            file.close()
+            if isinstance(error, BlockingIOError):
+                return None
+            raise
+        return file
+
+    @contextmanager
+    def taking_turn(self, signature: Any) -> Iterator[None]:
+        """Wait while another process compiles this, and then make the others wait."""
+        lock, deadline = None, time.monotonic() + _PATIENCE_SECONDS
+        with suppress(Exception):
+            while not (lock := self.try_lock(signature)) and time.monotonic() < deadline:
+                time.sleep(_POLL_SECONDS)
+        try:
+            yield
+        finally:
+            if lock:
+                self.unlock(signature, lock)
+
+    def unlock(self, signature: Any, lock: IO[bytes]) -> None:
+        with lock, suppress(OSError):
+            self._lock_path(signature).unlink()
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):
-            path = self._path(signature, context.codegen())
-            stored = memoryview(path.read_bytes())
-            payload = stored[_CHECKSUM_BYTES:]
-            if stored[:_CHECKSUM_BYTES] == _checksum(path, payload):
+            if payload := self._read(signature):
                 context.refresh()
                 return self._packer.rebuild(context, pickle.loads(payload))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
-            path = self._path(signature, compiled.codegen)
+            path = self._path(signature)
             if self._packer.check_cachable(compiled):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 self._remove_stale_files(path.parent)
@@ -91,13 +130,27 @@ class KernelCache:
             with suppress(OSError):
                 path.unlink()
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _read(self, signature: Any) -> memoryview | None:
+        with suppress(Exception):
+            path = self._path(signature)
+            stored = memoryview(path.read_bytes())
+            if stored[:_CHECKSUM_BYTES] == _checksum(path, stored[_CHECKSUM_BYTES:]):
+                return stored[_CHECKSUM_BYTES:]
+        return None
+
+    def _path(self, signature: Any) -> Path:
         if self.cache_path is None:
             raise FileNotFoundError("there is no cache folder")
-        # The files may have been edited since Python read them, so what it holds counts too.
-        loaded = list(_as_loaded(self._function, set()))
-        key = _digest((list(map(_type_key, signature)), codegen.magic_tuple(), loaded))
-        return Path(self.cache_path, f"{self._prefix}.{key}.nbc")
+        if signature not in self._paths:
+            # The files may have been edited since Python read them, so what it holds counts too.
+            loaded = list(_as_loaded(self._function, set()))
+            processor = cpu_target.target_context.codegen().magic_tuple()
+            key = _digest((list(map(_type_key, signature)), processor, loaded))
+            self._paths[signature] = Path(self.cache_path, f"{self._prefix}.{key}.nbc")
+        return self._paths[signature]
+
+    def _lock_path(self, signature: Any) -> Path:
+        return self._path(signature).with_suffix(".nbc-lock")
 
     def _remove_stale_files(self, folder: Path) -> None:
         """Those of this module's other stamps, and of modules that have gone."""

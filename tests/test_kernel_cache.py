@@ -253,9 +253,10 @@ def test_a_numba_without_the_private_parts_compiles_every_time(tiny, monkeypatch
     assert tiny.files() == []
 
 
-def test_processes_that_compile_at_once_each_keep_their_own_signature(tiny):
+def test_processes_that_start_cold_together_compile_each_signature_once(tiny):
     arguments = ["1", "1", "1.5"]
-    code = "from tiny.outer import total; print(flush=True); print(total(eval(input())))"
+    code = "from tiny.outer import total; print(flush=True); "
+    code += "print(total(eval(input())), len(total.stats.cache_misses))"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with ExitStack() as stack:
         words = [sys.executable, "-c", code]
@@ -267,7 +268,14 @@ def test_processes_that_compile_at_once_each_keep_their_own_signature(tiny):
             process.stdout.readline()
         for process, argument in zip(processes, arguments, strict=True):
             print(argument, file=process.stdin, flush=True)
-        assert [process.stdout.read() for process in processes] == ["1112\n", "1112\n", "1113.0\n"]
+        answers = sorted(process.stdout.read() for process in processes)
+    assert answers == ["1112 0\n", "1112 1\n", "1113.0 1\n"]
     total = tiny.load().total
     assert (total(1), total(1.5), total.stats.cache_misses) == (1112, 1113.0, {})
     assert len(tiny.files()) == 2
+
+
+def test_a_process_that_was_paused_while_compiling_is_not_waited_for_long(tiny, monkeypatch):
+    monkeypatch.setattr(_kernel_cache, "_PATIENCE_SECONDS", 0.05)
+    with tiny.load().total.cache.try_lock((numba.int64,)):
+        assert tiny.run() == (1112, COMPILED)

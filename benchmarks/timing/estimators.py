@@ -37,7 +37,8 @@ class _Scene:
         estimator = getattr(sdrwsn, name)(_OUTPUTS, _INPUTS, setting, dtype=np.complex64)
         updated, seconds = timed(lambda: estimator.update(self._sent, self._received))
         self.update_rates[name] = rate = estimator.update_rate
-        require(name == "RLS" or rate <= _MAX_UPDATE_RATE, f"{name} has update rate {rate:.3f}")
+        as_meant = rate == 1 if name in ("NLMS", "RLS") else rate <= _MAX_UPDATE_RATE
+        require(as_meant, f"{name} has update rate {rate:.3f}")
         if name == "SMNLMS":
             self._check_against_reference(name, estimator.channel, updated)
         return self._checked_rate(name, estimator.channel, seconds)
@@ -90,6 +91,7 @@ def measure(scratch: Path) -> Iterator[Figure]:
     fast: dict[str, Contender] = {
         "SM-NLMS": partial(scene.ours, "SMNLMS", _BOUND),
         "C kernel": partial(scene.c_kernel, kernel),
+        "NLMS": partial(scene.ours, "NLMS", _LMS_STEP),
         "BEACON": partial(scene.ours, "Beacon", _BOUND),
         "RLS": partial(scene.ours, "RLS", 0.998),
     }
@@ -102,9 +104,11 @@ def measure(scratch: Path) -> Iterator[Figure]:
         # A fast contender's round takes milliseconds, so it needs more to meet a quiet moment.
         for name, rate in (best_rates(fast, 30) | best_rates(slow, 1)).items():
             rates[name] = max(rate, rates.get(name, 0))
+    liquid = max(liquids, key=rates.__getitem__)
     for ours, kind, peer, target in [
-        ("SM-NLMS", "SMNLMS", max(liquids, key=rates.__getitem__), 25),
-        ("SM-NLMS", "SMNLMS", "C kernel", 0.7),
+        ("SM-NLMS", "SMNLMS", liquid, 25),
+        ("NLMS", "NLMS", liquid, None),
+        ("SM-NLMS", "SMNLMS", "C kernel", 0.9),
         ("SM-NLMS", "SMNLMS", "NumPy loop", None),
         ("BEACON", "Beacon", "RLS", 3),
     ]:

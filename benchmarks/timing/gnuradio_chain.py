@@ -6,6 +6,7 @@ Each line of input runs it once, saves the decided symbols, and is answered with
 import os
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -45,16 +46,16 @@ def receive(scene: Any) -> tuple[Any, float]:
     return np.array(points.points())[np.array(sink.data(), int)], seconds
 
 
-def main() -> None:
+def serve(work: Callable[[Any], tuple[Any, float]]) -> None:
     # GNU Radio logs to standard output, so the answers get a copy of it to themselves.
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     scene = dict(np.load(sys.argv[1]))
     for _ in sys.stdin:
-        decided, seconds = receive(scene)
+        decided, seconds = work(scene)
         np.save(sys.argv[2], decided)
         print(seconds, file=answers, flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    serve(receive)

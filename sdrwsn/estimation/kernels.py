@@ -6,8 +6,8 @@ import numpy as np
 
 from sdrwsn._jit import inlined, kernel, part
 from sdrwsn._types import Array
+from sdrwsn.estimation.lanes import TILE
 from sdrwsn.estimation.vectors import (
-    TILE,
     add_outer,
     borrowed,
     conjugate,
@@ -15,6 +15,7 @@ from sdrwsn.estimation.vectors import (
     downdate,
     real_dot,
     residual,
+    two_residuals,
 )
 
 FROZEN, NLMS, RLS, SM_NLMS, BEACON = range(5)
@@ -28,6 +29,8 @@ STATE_SIZE = 7
 _P_FLOOR_ULPS = 4.0
 # Outside this range a sum of squares in single precision may have overflowed or vanished.
 _LEAST_ENERGY, _MOST_ENERGY = 1e-30, 1e30
+# Within this one, even a quotient of two such sums is safe.
+_LEAST_USUAL, _MOST_USUAL = 1e-15, 1e15
 
 
 @kernel
@@ -41,14 +44,14 @@ def run(
     num_outputs, num_inputs = h.shape
     columns = np.zeros((num_inputs, -(-num_outputs // TILE) * TILE), h.dtype)
     wide_p = np.zeros((num_inputs, -(-num_inputs // TILE) * TILE), h.dtype)
-    error, gain = np.zeros(columns.shape[1], h.dtype), np.zeros(wide_p.shape[1], h.dtype)
+    errors, gain = np.zeros((2, columns.shape[1]), h.dtype), np.zeros(wide_p.shape[1], h.dtype)
     _mirror(p)
     for column in range(num_inputs):
         for row in range(num_outputs):
             columns[column, row] = h[row, column]
         for row in range(num_inputs):
             wide_p[row, column] = p[row, column]
-    finite = _run_padded(rule, columns, wide_p, state, sent, received, updated, error, gain)
+    finite = _run_padded(rule, columns, wide_p, state, sent, received, updated, errors, gain)
     for column in range(num_inputs):
         for row in range(num_outputs):
             h[row, column] = columns[column, row]
@@ -66,21 +69,35 @@ def _run_padded(
     sent: Array,
     received: Array,
     updated: Array,
-    error: Array,
+    errors: Array,
     gain: Array,
 ) -> bool:
     """`run` on the transpose of H and on P, their rows padded with zeros to whole tiles."""
     columns, p, state = borrowed(columns), borrowed(p), borrowed(state)
-    sent, error, gain = borrowed(sent), borrowed(error), borrowed(gain)
+    sent, errors, gain = borrowed(sent), borrowed(errors), borrowed(gain)
     finite = True
     # Under a fixed bound most symbols change nothing, and need only one test.
     fixed = rule >= SM_NLMS and state[BETA] == 0
     quiet_energy = min(state[GAMMA] ** 2, _MOST_ENERGY) if fixed else 0.0
+    needs_no_p = rule == NLMS or (rule == SM_NLMS and fixed)
     updated[:] = False
-    for n in range(len(sent)):
-        energy = residual(columns, sent, received, n, error)
+    n, last = -1, len(sent) - 1
+    while n < last:
+        n, error = n + 1, errors[0]
+        if fixed and n < last:
+            energy, next_energy = two_residuals(columns, sent, received, n, error, errors[1])
+            if _LEAST_ENERGY < energy < quiet_energy:
+                n, error, energy = n + 1, errors[1], next_energy
+        else:
+            energy = residual(columns, sent, received, n, error)
         if _LEAST_ENERGY < energy < quiet_energy:
             continue
+        if needs_no_p and quiet_energy < energy and _LEAST_USUAL < energy < _MOST_USUAL:
+            s_energy = conjugate(gain, sent[n])
+            if _LEAST_USUAL < s_energy < _MOST_USUAL:  # As below, with less care for the range.
+                add_outer(columns, gain, error, 1.0, _step(rule, state, energy, s_energy))
+                updated[n] = True
+                continue
         if not _LEAST_ENERGY < energy < _MOST_ENERGY:
             energy = 0.0
             for row in range(len(error)):
@@ -89,7 +106,7 @@ def _run_padded(
         if energy > state[GAMMA] ** 2 or rule < SM_NLMS:
             root = _gain_and_step(rule, p, state, sent[n], energy, gain)
             if root >= 0:
-                add_outer(columns, gain, error, root)
+                add_outer(columns, gain, error, root, root)
                 updated[n] = True
                 if state[BETA] > 0:
                     _note_energy(rule, columns, state)
@@ -111,7 +128,7 @@ def adapt(
     root = _gain_and_step(rule, p, state, s, energy, gain)
     if root < 0:
         return False
-    add_outer(h, e, gain, root)
+    add_outer(h, e, gain, root, root)
     if state[BETA] > 0:
         _note_energy(rule, h, state)
     return True

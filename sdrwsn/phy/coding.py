@@ -4,7 +4,7 @@ See docs/formats.md. Only `decode` loads Numba, so sources and relays do without
 """
 
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import count
 
 import numpy as np
@@ -43,7 +43,7 @@ def decode(llr: Array) -> Array:
     bits = np.empty((len(llr), num_steps), np.uint8)
     # One memory layout, or Numba would compile again for each.
     ratios = np.require(llr, np.float32, ["C", "ALIGNED", "WRITEABLE"])
-    viterbi(ratios, _air_positions(num_steps), _branch_signs(), bits)
+    viterbi(ratios, _air_positions(num_steps), bits)
     return bits[:, :-TAIL_BITS]
 
 
@@ -62,8 +62,7 @@ def _air_order(num_steps: int) -> Array:
     return np.argsort(_air_positions(num_steps).T, axis=None)
 
 
-@cache
-def _branch_signs() -> Array:
+def branch_signs() -> Array:
     """The outputs for an input of 0, as +1 for 0 and -1 for 1, of shape (generators, 32 states)."""
     states = np.arange(2 ** (TAIL_BITS - 1))
     ones = [sum(states << 1 >> delay & 1 for delay in delays) for delays in _DELAYS]

@@ -267,10 +267,11 @@ def test_a_program_that_only_transmits_is_heard(virtual_radio, tmp_path):
 def test_warming_up_loads_every_kernel_that_the_receiver_will_call():
     """One that was loaded later would hold up a live radio."""
     code = """
-import gc, sys, numba, sdrwsn
+import gc, sys, sdrwsn
+from sdrwsn._jit import Kernel
 from sdrwsn.receiver import warm_up
 def loaded():
-    kernels = [x for x in gc.get_objects() if type(x) is numba.core.registry.CPUDispatcher]
+    kernels = [x for x in gc.get_objects() if type(x) is Kernel]
     return {(kernel.__name__, kind) for kernel in kernels for kind in kernel.signatures}
 warm_up()
 before = loaded()

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sdrwsn._jit import part, per_symbol
+from sdrwsn._jit import inlined, part
 from sdrwsn._types import Array
 from sdrwsn.phy.constellation import QPSK, SOFT_BIT_SLOPE, Constellation
 
@@ -22,7 +22,7 @@ def points_of(constellation: Constellation) -> Points:
     return None if constellation is QPSK else constellation.points
 
 
-@per_symbol
+@inlined
 def bits_per_symbol(points: Points) -> int:
     if points is None:
         return 2
@@ -32,7 +32,7 @@ def bits_per_symbol(points: Points) -> int:
     return bits
 
 
-@per_symbol
+@inlined
 def demap(points: Array, z: complex, sinr: float, llr: Array, source: int) -> complex:
     """Write one source's max-log ratios, and return the point that they decide on."""
     width, decided = bits_per_symbol(points), 0
@@ -50,7 +50,7 @@ def demap(points: Array, z: complex, sinr: float, llr: Array, source: int) -> co
     return points[decided]
 
 
-@per_symbol
+@inlined
 def mean(points: Points, llr: Array, source: int) -> complex:
     if points is None:
         real = min(max(SOFT_BIT_SLOPE * llr[2 * source], -1.0), 1.0)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sdrwsn._jit import part, per_symbol
+from sdrwsn._jit import inlined, part
 from sdrwsn._types import Array
 from sdrwsn.detection.kernels.constellation import (
     AMPLITUDE,
@@ -50,7 +50,7 @@ def design(h: Array, prior: float, gram: Array, weights: Array, sinr: Array) -> 
             weights[source, branch] = value * (1 / bias)
 
 
-@per_symbol
+@inlined
 def detect_linearly(
     points: Points,
     weights: Array,
@@ -156,7 +156,7 @@ def decide_jointly(
         llr[len(llr) - 1 - bit] = least[bit].imag - least[bit].real
 
 
-@per_symbol
+@inlined
 def _point(points: Points, bits: int, place: int) -> complex:
     """The point that `bits` gives the symbol so many places from their end."""
     if points is None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdrwsn._jit import kernel, part, per_symbol
+from sdrwsn._jit import inlined, kernel, part
 from sdrwsn._types import Array
 from sdrwsn.detection.kernels.constellation import AMPLITUDE, Points, bits_per_symbol, mean
 from sdrwsn.detection.kernels.decisions import (
@@ -143,7 +143,7 @@ def learn(tracker: Tracker, sent: Array, white: Array, error_norms: Array) -> No
         move_bound(state)
 
 
-@per_symbol
+@inlined
 def add_phase_errors(points: Points, soft: Array, llr: Array, phase_errors: Array) -> None:
     slope, one = np.float32(SOFT_BIT_SLOPE), np.float32(1)
     for source in range(len(soft)):
@@ -156,7 +156,7 @@ def add_phase_errors(points: Points, soft: Array, llr: Array, phase_errors: Arra
             phase_errors[source] += (soft[source] * mean(points, llr, source).conjugate()).imag
 
 
-@per_symbol
+@inlined
 def write_symbol(
     points: Points,
     soft: Array,
@@ -177,7 +177,7 @@ def write_symbol(
     return float(least)
 
 
-@per_symbol
+@inlined
 def find_error(h: Array, sent: Array, white: Array, error: Array) -> float:
     """error = white - h @ sent. Returns its energy."""
     energy = 0.0
