@@ -11,13 +11,11 @@ from sdrwsn.blocks.records import burst_port
 from sdrwsn.phy.dc import DcTracker
 from sdrwsn.phy.layout import PILOT_GAP_SYMBOLS, Layout, LayoutLike, layout_of
 from sdrwsn.phy.polyphase import phasor
-from sdrwsn.phy.relaying import AmplifyAndForward, Relay
+from sdrwsn.phy.relaying import LIMITER_LEVEL, AmplifyAndForward, Relay
 from sdrwsn.stream.block import Block
 from sdrwsn.stream.buffer import SampleBuffer
 from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.sync.arrival import Arrival
-
-LIMITER_LEVEL = 0.95
 
 _Burst: TypeAlias = tuple[int, float, Array | int]
 """Time, carrier offset, and the samples or 0."""

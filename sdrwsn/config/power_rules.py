@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator
 
-from sdrwsn.blocks.relay import LIMITER_LEVEL
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.topology import DESTINATION, selects
 from sdrwsn.phy.layout import Layout
+from sdrwsn.phy.relaying import LIMITER_LEVEL
 
 
 def power_problems(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:

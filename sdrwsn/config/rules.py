@@ -27,7 +27,7 @@ _MAX_SAMPLES_IN_FLIGHT = 50_000_000
 _MAX_ML_BITS = 8
 _LEAST_AMPLITUDE = 1e-12
 # The truth tries every set of them that may have been silent.
-MAX_DECODERS_WITH_TRUTH = 10
+_MAX_DECODERS_WITH_TRUTH = 10
 
 
 def check_rules(derived: Derived) -> None:
@@ -252,8 +252,8 @@ def _receiver(flowgraph: Flowgraph, derived: Derived) -> Iterator[str]:
             'receiver.estimator = "perfect" needs a channel that the links alone describe: the '
             'emulator, and network.sync = "shared" with no phase noise, tuning offset, '
             "uncorrected latency, interference at relays of automatic gain, or relays and blocks "
-            f"of your own. Decoding relays may be at most {MAX_DECODERS_WITH_TRUTH}, on links with "
-            "no delays or echoes"
+            f"of your own. Decoding relays may be at most {_MAX_DECODERS_WITH_TRUTH}, on links "
+            "with no delays or echoes"
         )
 
 
@@ -271,7 +271,7 @@ def _decoders_have_truth(derived: Derived) -> bool:
     if not (decoders := derived.decoding_relays):
         return True
     drawn = derived.flowgraph.channel.max_delay_samples
-    return len(decoders) <= MAX_DECODERS_WITH_TRUTH and not any(
+    return len(decoders) <= _MAX_DECODERS_WITH_TRUTH and not any(
         any(link.profile.delays_s) or (drawn if link.delay_samples is None else link.delay_samples)
         for link in derived.links.values()
     )

@@ -8,7 +8,7 @@ from sdrwsn._types import Array
 from sdrwsn.detection.estimators import EstimatorMaker, Guess
 from sdrwsn.detection.link_echoes import LinkEchoes
 from sdrwsn.detection.noise_watch import NoiseWatch, Verdict
-from sdrwsn.estimation.fit import least_squares
+from sdrwsn.estimation.fit import least_squares, stacked
 from sdrwsn.phy.pulse import Pulse
 from sdrwsn.sync.correlator import offset_bank, offset_grid, peak_position
 from sdrwsn.theory.updates import whitened_bound
@@ -21,11 +21,7 @@ _RECENT_MEMORY = 0.75
 _STOPPED_SHARE = 0.05
 # How often a silent transmitter passes for one that sent.
 _FALSE_SENDER = 1e-5
-
-
-@cache
-def _least_strength(num_antennas: int, freedom: int) -> float:
-    return whitened_bound(_FALSE_SENDER, num_antennas, max(freedom, num_antennas)) ** 2
+_ECHO_REACH_SYMBOLS = 3  # Each way. Later echoes are weak in the usual profiles.
 
 
 class LinkEstimator:
@@ -86,13 +82,16 @@ class LinkEstimator:
         return means
 
     def who_sent(self, received: Array) -> Array:
-        """Which transmitters' pilots stand out from the noise, in one burst."""
-        basis, count = np.hstack(self._turned()), self._pilots.shape[1]
-        fit, gram_inverse = least_squares(basis, received.astype(complex))
-        freedom = len(basis) - basis.shape[1]
-        noise = np.sum(np.abs(received - basis @ fit.T) ** 2, axis=0) / freedom + 1e-300
-        snrs = (1 / noise) @ np.abs(fit[:, :count]) ** 2 / gram_inverse.diagonal().real[:count]
-        return snrs > _least_strength(len(noise), freedom)
+        """Which transmitters' pilots stand out in one burst, on one path or on several."""
+        (length, count), received = self._pilots.shape, received.astype(complex)
+        sent, slopes = self._turned()
+        found = _stands_out(np.hstack([sent, slopes]), received, count, 1)
+        # Echoes count as noise above. Their taps may take two thirds of the pilots.
+        reach = min(_ECHO_REACH_SYMBOLS, (2 * length // (3 * count) - 1) // 2)
+        if reach > 0 and not found.all():
+            lags = range(-reach, reach + 1)
+            found |= _stands_out(stacked(sent, lags), received, count, len(lags))
+        return found
 
     def measure(self, received: Array, cfo: float, quiet: Array) -> None:
         """Take one burst's pilots, (symbols, antennas), and some `quiet` symbols of its guard.
@@ -157,3 +156,19 @@ class LinkEstimator:
         self._spectra = _SPECTRUM_MEMORY * self._spectra + spectra.sum(axis=1)
         positions = np.array([peak_position(spectrum) for spectrum in self._spectra])
         self._offsets = self._grid[0] + (self._grid[1] - self._grid[0]) * positions
+
+
+def _stands_out(basis: Array, received: Array, count: int, num_taps: int) -> Array:
+    """An F-test for each of `count` transmitters. `basis` starts with their columns, tap by tap."""
+    fit, gram_inverse = least_squares(basis, received)
+    freedom = len(basis) - basis.shape[1]
+    noise = np.sum(np.abs(received - basis @ fit.T) ** 2, axis=0) / freedom + 1e-300
+    own = np.arange(count * num_taps).reshape(num_taps, count).T
+    taps = fit.T[own]
+    explained = taps.conj() * np.linalg.solve(gram_inverse[own[:, :, None], own[:, None]], taps)
+    return explained.real.sum(axis=1) @ (1 / noise) > _least_strength(taps[0].size, freedom)
+
+
+@cache
+def _least_strength(num_terms: int, freedom: int) -> float:
+    return whitened_bound(_FALSE_SENDER, num_terms, freedom + num_terms - 1) ** 2

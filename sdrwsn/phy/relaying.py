@@ -10,6 +10,9 @@ from sdrwsn._checks import check_number
 from sdrwsn._types import Array
 from sdrwsn.phy.layout import LayoutLike, layout_of
 
+LIMITER_LEVEL = 0.95
+"""The greatest magnitude that a node sends, against a full scale of 1."""
+
 
 class Relay(ABC):
     """The role of `network.relay`: from the burst that a relay heard, the burst to send.

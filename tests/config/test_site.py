@@ -160,6 +160,7 @@ def test_a_capture_needs_no_k7_file_and_opens_none(tmp_path):
     assert from_stored(stored, "", "").channel.k7_rssi_dbm == flowgraph.channel.k7_rssi_dbm
 
 
+@pytest.mark.slow
 def test_the_plot_has_the_true_positions():
     figure = sdrwsn.plot(run("direct", PLACED | {"channel.snr_db": 25}, frames=2))
     (axes,) = (axes for axes in figure.axes if axes.get_xlabel() == "x, m")

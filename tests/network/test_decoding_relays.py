@@ -1,5 +1,8 @@
 """Relays that decode and forward."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from support import complex_normal, qpsk_ber, run, through, transmitted
@@ -51,6 +54,7 @@ def test_a_frame_must_survive_both_hops():
     assert counts.frames_ok / 2000 == pytest.approx(one_hop**2, abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sync", ["shared", "beacon", "burst"])
 def test_the_destination_hears_every_frame_of_a_relay_that_seldom_speaks(sync):
     keys = DECODING | links(source_destination=-200, relay1_destination=10)
@@ -110,6 +114,7 @@ def test_each_relay_of_a_group_is_counted_and_measured_by_its_own_bursts():
     assert result.links[3].gain_db is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -144,6 +149,28 @@ def test_threads_processes_and_a_replay_agree(tmp_path):
     for other in (processes, sdrwsn.replay(tmp_path)):
         assert (other.bit_errors, other.links) == (threads.bit_errors, threads.links)
         assert other.frames_heard_from == threads.frames_heard_from
+
+
+@pytest.mark.slow
+def test_an_amplifying_relay_beside_a_decoding_one_does_without_numba():
+    code = """
+import sys, sdrwsn, sdrwsn.network.processes
+from sdrwsn.config.flowgraph import Derived
+from sdrwsn.nodes.own_parts import relay_rule
+keys = {"network.relays": [2], "nodes.relay-1-2.relay": "decode"}
+for name in ("relay-1-1", "relay-1-2"):
+    relay_rule(Derived(sdrwsn.load_flowgraph(keys)).view, name)
+    print("numba" in sys.modules)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\nTrue\n"
+
+
+@pytest.mark.slow
+def test_the_relays_of_a_pair_are_told_apart_among_echoes():
+    keys = DECODING | {"network": {"relays": [2], "relay": "decode"}, "channel.snr_db": 14}
+    result = run("multipath", keys, frames=30)
+    assert result.frames_heard_from == pytest.approx(forwarded(result), abs=2)
+    assert 10 < min(forwarded(result).values()) < 28
 
 
 def test_relays_that_cannot_separate_the_sources_are_refused():
