@@ -109,6 +109,8 @@ class _Enquiry:
             return diagnosis_of([clipped]) if clipped else None
         if is_few and (lost := link.lost_on_the_way(result, self._expected - result.frames_ok)):
             return diagnosis_of([lost])
+        if is_few and (silent := link.kept_back(derived, result)):
+            return diagnosis_of([silent])
         if self._is_emulated and link.is_weak_by_its_keys(derived):
             return self._weak([], result, link.emulated_snr_db(derived))
         for excerpt in self._excerpts:

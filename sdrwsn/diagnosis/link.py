@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,29 @@ def path_loss(derived: Derived) -> Finding | None:
     )
     figures = {"trace_gain_db": round(gain_db, 1), "snr_db": round(snr_db, 1)}
     return Finding("trace", text, figures, {"overrides": {"channel.normalise_trace": True}})
+
+
+def kept_back(derived: Derived, result: Result) -> Finding | None:
+    """A group of decoding relays that forwarded few frames, with no way round it."""
+    topology, nodes = derived.topology, {node.name: node for node in result.nodes}
+    heard = {link.sender for link in result.links if link.snr_db is not None}
+    num_sent = result.frames_sent or 0
+    for before, group in pairwise(topology.hop_names):
+        if heard.intersection(topology.groups[before]):
+            return None
+        relays = [nodes.get(name) for name in topology.groups[group]]
+        counts = [relay.frames_forwarded if relay else None for relay in relays]
+        if None in counts or 2 * (forwarded := sum(filter(None, counts))) >= num_sent:
+            continue
+        damaged = sum(relay.frames_damaged or 0 for relay in relays if relay)
+        text = (
+            f"the decoding relays of {group} forwarded {forwarded} of {num_sent} frame(s), and "
+            f"{damaged} failed their CRC; the destination hears nobody before them"
+        )
+        advice = f"strengthen the links from {before} to {group}, or use frame.code"
+        figures: dict[str, float] = {"frames_forwarded": forwarded, "frames_damaged": damaged}
+        return Finding("silent-relays", text, figures, advice=advice)
+    return None
 
 
 def lost_on_the_way(result: Result, num_missing: int) -> Finding | None:

@@ -173,6 +173,12 @@ def test_the_relays_of_a_pair_are_told_apart_among_echoes():
     assert 10 < min(forwarded(result).values()) < 28
 
 
+def test_a_run_that_its_relay_keeps_back_says_so():
+    keys = DECODING | links(source_destination=-200) | {"channel.snr_db": 6}
+    message = run("direct", keys, frames=8).diagnosis.message
+    assert "relay-1 forwarded 0 of 8 frame(s), and 8 failed their CRC" in message
+
+
 def test_relays_that_cannot_separate_the_sources_are_refused():
     with pytest.raises(sdrwsn.InputError, match=r"relay-2-3 has one antenna.*separate 2 sources"):
         sdrwsn.load_flowgraph("three-hop", {"nodes.relay-2-3.relay": "decode"})
