@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
-from timing import commands, estimators, network, receivers, viterbi
+from timing import commands, estimators, network, receivers, search, viterbi
 from timing.figures import HEADER, CannotMeasureError
 
 SECTIONS = {
@@ -14,6 +14,7 @@ SECTIONS = {
     "viterbi": viterbi.measure,
     "receiver": receivers.measure_one_antenna,
     "searching": receivers.measure_searching,
+    "search": search.measure,
     "recorded": receivers.measure_recorded,
     "own": receivers.measure_own_estimator,
     "network": network.measure_three_hop,

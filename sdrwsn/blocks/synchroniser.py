@@ -70,7 +70,7 @@ class Synchroniser(FinderBlock):
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
         for cleared in self._remover.process(chunk) if self._remover else [chunk]:
             self._buffer.append(cleared)
-        return self._advance()
+        return self._gathered(self._steps())
 
     def flush(self) -> Iterator[Chunk]:
         for cleared in self._remover.flush() if self._remover else []:
@@ -80,7 +80,7 @@ class Synchroniser(FinderBlock):
     def _needed_until(self, finder: SlotFinder) -> float:
         return self._followers[self._finders.index(finder)].needed_until
 
-    def _step(self, finder: SlotFinder) -> Iterator[Chunk]:
+    def _step(self, finder: SlotFinder) -> Array | None:
         radio = self._finders.index(finder)
         most = 1 if len(self._finders) > 1 else sys.maxsize  # Several radios go in step.
         found = self._followers[radio].follow(self._buffer, most, self._symbol_step(finder.cfo))
@@ -93,7 +93,7 @@ class Synchroniser(FinderBlock):
         records["hop"] = (hop + np.arange(len(times))) % self._layout.num_hops
         records["epoch"] = self._buffer.breaks_before(math.floor(times[0]))
         records["radio"], records["heard"], records["damaged"] = radio, True, False
-        return self._numbered(records)
+        return records
 
     def _convert(self, slot: Slot, radio: int) -> Array:
         records = one_record(
