@@ -44,12 +44,13 @@ class SlotGate(Block):
         while buffer.origin is not None:
             due = layout.burst_start(self._cycle, self._hop)
             # Bursts that were never heard at all are skipped.
-            self._cycle += (buffer.next_sample(due) - due) // layout.cycle_samples
-            if not (burst := self._cut(layout.burst_start(self._cycle, self._hop))):
+            skipped = (buffer.next_sample(due) - due) // layout.cycle_samples
+            self._cycle, due = self._cycle + skipped, due + skipped * layout.cycle_samples
+            if not (burst := self._cut(due)):
                 break
             bursts.append(burst)
             self._cycle += 1
-            buffer.release(layout.burst_start(self._cycle, self._hop) - layout.slot_samples)
+            buffer.release(due + layout.cycle_samples - layout.slot_samples)
         if bursts:
             self._count += len(bursts)
             yield Chunk(np.array(bursts, self.output.dtype), self._count - len(bursts))
@@ -60,7 +61,7 @@ class SlotGate(Block):
         if start + count > buffer.end:
             return None
         whole = start >= (buffer.origin or 0) and not buffer.is_damaged(start, count)
-        return start, 0.0, self._dc.remove(buffer.read(start, count)).T if whole else 0
+        return start, 0.0, self._dc.remove(buffer.peek(start, count)).T if whole else 0
 
 
 class LateSlotGate(SlotGate):
@@ -113,9 +114,10 @@ class Relaying(Block):
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
         bursts, sending = chunk.data.copy(), []
-        for index, samples in enumerate(bursts["samples"]):
-            if (sent := self._rule.forward(samples * (1 / self._amplitude))) is not None:
-                np.multiply(sent, self._tx_amplitude, out=samples)
+        samples = bursts["samples"]
+        for index, heard in enumerate(samples * (1 / self._amplitude)):
+            if (sent := self._rule.forward(heard)) is not None:
+                np.multiply(sent, self._tx_amplitude, out=samples[index])
                 sending.append(index)
         if len(sending) == len(bursts):
             yield chunk.with_data(bursts)
@@ -172,8 +174,8 @@ class Limiter(Block):
 
     def process(self, chunk: Chunk) -> Iterator[Chunk]:
         magnitudes = np.abs(chunk.data["samples"])
-        over = magnitudes > self._level
-        if over.any():
+        if not magnitudes.max(initial=0) <= self._level:
+            over = magnitudes > self._level
             chunk = chunk.with_data(chunk.data.copy())
             chunk.data["samples"][over] *= self._level / magnitudes[over]
         yield chunk

@@ -11,6 +11,8 @@ from sdrwsn._types import Array
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # Lags that are summed in registers for each pass over the output, which is the slow part.
 _LAGS_PER_PASS = 4
+# The steps of drawing so much noise pass their results on in the first-level cache.
+_NOISE_PIECE_SAMPLES = 1024
 
 
 @kernel
@@ -95,15 +97,22 @@ def _blend(before: Array, after: Array, count: int, start: float, end: float) ->
 
 @kernel
 def add_noise(samples: Array, scale: float, key: int, time: int) -> None:
-    """Add CN(0, scale^2) to `samples`, which start at `time`. Each value depends on that alone.
+    """Add CN(0, scale^2) to `samples`, which start at `time`. Each value depends on that alone."""
+    scratch = np.empty((3, _NOISE_PIECE_SAMPLES), np.float32)
+    for start in range(0, len(samples), _NOISE_PIECE_SAMPLES):
+        parts = samples[start : start + _NOISE_PIECE_SAMPLES].view(np.float32)
+        count = len(parts) // 2
+        uniform, turns, exponents = scratch[0, :count], scratch[1, :count], scratch[2, :count]
+        _draw(np.uint64(key) + np.uint64(time + start) * _GOLDEN, uniform, turns)
+        _split(uniform, exponents)
+        _add_normals(parts, np.float32(scale), uniform, exponents, turns)
 
-    The bits are SplitMix64's, and the transform Box and Muller's, with series in place of the
-    library's log, sin and cos so that the loop vectorises.
-    """
-    parts, f = samples.view(np.float32), np.float32
-    first = np.uint64(key) + np.uint64(time) * _GOLDEN
-    uniform, turns = np.empty(len(samples), np.float32), np.empty(len(samples), np.float32)
-    for n in range(len(samples)):
+
+@inlined
+def _draw(first: np.uint64, uniform: Array, turns: Array) -> None:
+    """SplitMix64 from the state `first`: 40 bits for a value in (0, 1], and 24 for an angle."""
+    f = np.float32
+    for n in range(len(uniform)):
         bits = first + np.uint64(n) * _GOLDEN
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -111,16 +120,27 @@ def add_noise(samples: Array, scale: float, key: int, time: int) -> None:
         uniform[n] = (f(np.int64(bits >> np.uint64(24))) + f(0.5)) * f(2.0**-40)
         turns[n] = f(np.int32(bits & np.uint64(0xFFFFFF))) * f(2.0**-24) - f(0.5)
 
-    # A float's exponent and mantissa, split so that the mantissa lies within sqrt(2) of 1.
-    raw, exponents = uniform.view(np.int32), np.empty(len(samples), np.float32)
-    for n in range(len(samples)):
+
+@inlined
+def _split(values: Array, exponents: Array) -> None:
+    """Take powers of 2 out of `values`, until they lie within sqrt(2) of 1."""
+    raw = values.view(np.int32)
+    for n in range(len(raw)):
         exponent = np.int32(raw[n] - np.int32(0x3F3504F3)) >> np.int32(23)
         exponents[n], raw[n] = exponent, raw[n] - np.int32(exponent << 23)
-    for n in range(len(samples)):
-        z = (uniform[n] - f(1)) / (uniform[n] + f(1))
+
+
+@inlined
+def _add_normals(
+    parts: Array, scale: np.float32, mantissas: Array, exponents: Array, turns: Array
+) -> None:
+    """Box and Muller's transform, with series for log, sin and cos so that the loop vectorises."""
+    f = np.float32
+    for n in range(len(turns)):
+        z = (mantissas[n] - f(1)) / (mantissas[n] + f(1))
         w = z * z
         series = f(2) + w * (f(2 / 3) + w * (f(2 / 5) + w * f(2 / 7)))
-        radius = f(scale) * np.sqrt(np.abs(exponents[n] * f(math.log(2)) + z * series))
+        radius = scale * np.sqrt(np.abs(exponents[n] * f(math.log(2)) + z * series))
         half = f(math.pi) * turns[n]
         w = half * half
         sine = half * (

@@ -10,7 +10,7 @@ from sdrwsn.detection.link_echoes import LinkEchoes
 from sdrwsn.detection.noise_watch import NoiseWatch, Verdict
 from sdrwsn.estimation.fit import least_squares, stacked
 from sdrwsn.phy.pulse import Pulse
-from sdrwsn.sync.correlator import offset_bank, offset_grid, peak_position
+from sdrwsn.sync.correlator import offset_bank, offset_grid, peak_position, power
 from sdrwsn.theory.updates import whitened_bound
 
 # One burst's pilots are too short to give an offset, so spectra are averaged over about ten.
@@ -102,9 +102,9 @@ class LinkEstimator:
         if self.num_bursts == 0:
             self._offsets[:] = cfo
             for _ in range(3):
-                self._follow_offsets(received)
+                self._follow_offsets(self._turned()[0], received)
         elif not self._bursts_sent.all():  # The offset of one that has only rested is noise.
-            self._follow_offsets(received)
+            self._follow_offsets(self._turned()[0], received)
         sent, slopes = self._turned()
         # Pilots are timed by the preamble, which came another way; the slopes take up the error.
         basis = np.hstack([sent, slopes])
@@ -139,20 +139,20 @@ class LinkEstimator:
         heard = powers[:, :-1].sum(axis=0) > noise.sum()
         self._total_when_heard[:, heard] = self._total[:, :-1][:, heard]
         self._bursts_when_heard[heard] = self.num_bursts
-        self._follow_offsets(received)
+        self._follow_offsets(sent, received)
 
     def _turned(self) -> tuple[Array, Array]:
         turns = np.exp(2j * np.pi * np.arange(len(self._pilots))[:, None] * self._offsets)
         return self._pilots * turns, self._slopes * turns
 
-    def _follow_offsets(self, received: Array) -> None:
+    def _follow_offsets(self, sent: Array, received: Array) -> None:
         """Each transmitter's offset is the peak of its spectrum, with the others taken out."""
         if len(self._grid) == 1:
             return
-        sent = self._turned()[0]
-        gains = np.linalg.lstsq(sent, received)[0]
+        gains = least_squares(sent, received)[0].T
         alone = (received - sent @ gains).T + gains[:, :, None] * sent.T[:, None]
-        spectra = np.abs(alone * self._pilots.T.conj()[:, None] @ self._bank) ** 2
+        bare = (alone * self._pilots.T.conj()[:, None]).astype(np.complex64)
+        spectra = power(bare.reshape(-1, len(sent)) @ self._bank).reshape(*bare.shape[:2], -1)
         self._spectra = _SPECTRUM_MEMORY * self._spectra + spectra.sum(axis=1)
         positions = np.array([peak_position(spectrum) for spectrum in self._spectra])
         self._offsets = self._grid[0] + (self._grid[1] - self._grid[0]) * positions

@@ -62,17 +62,21 @@ class Air:
         return None
 
     def transmit(self, node: str, burst: Chunk) -> None:
-        """Put `burst`, of shape (n, 1) and in the node's own time, on the air."""
+        """Put `burst`, of shape (n, 1) and in the node's own time, on the air.
+
+        It is not copied, so it must stay as it is.
+        """
         local_time = burst.time + self._losses[node].uncounted
-        sent = self._radios[node].send(np.array(burst.data[:, 0]), local_time)
+        sent = self._radios[node].send(np.ascontiguousarray(burst.data[:, 0]), local_time)
         if sent is None:
             return
         if sent.time < self.time:
             self.late_bursts[node] += 1
             return
-        cycle = (sent.time + len(sent) // 2) // self._cycle_samples
+        count = len(sent.data)
+        cycle = (sent.time + count // 2) // self._cycle_samples
         self._leaving[cycle, self._topology.transmitters[node].hop].append((node, sent))
-        self._busy_until[node] = max(self._busy_until[node], self.time) + len(sent)
+        self._busy_until[node] = max(self._busy_until[node], self.time) + count
 
     def advance(self, time: int) -> dict[str, list[Chunk]]:
         """Move on to true `time`, and give what each node has received meanwhile."""
@@ -116,7 +120,9 @@ class Air:
             radio, medium = self._radios[name], self._media[name]
             columns.append(radio.receive(medium, first, count))
             medium.release(math.floor(radio.arrival(first + count)) - _HISTORY_SAMPLES)
-        samples = np.stack(columns, axis=1) if len(columns) > 1 else columns[0][:, None]
+        samples = np.stack(columns, axis=1) if len(columns) > 1 else columns[0]
+        samples.flags.writeable = False  # As if from a socket, which saves the node a copy.
+        samples = samples.reshape(count, -1)
         return list(self._losses[node].apply(Chunk(samples, first)))
 
 

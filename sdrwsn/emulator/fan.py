@@ -14,6 +14,8 @@ from sdrwsn.phy.polyphase import interpolator
 
 # At a whole delay the interpolator's other weights are zero, but for rounding.
 _ZERO_WEIGHT = 1e-9
+_NO_FILTERS = np.zeros(1, int), np.ones((1, 1, 1), complex)
+_ANY_TIME = np.zeros(1)
 
 
 class Tap(NamedTuple):
@@ -21,6 +23,9 @@ class Tap(NamedTuple):
     weight: complex
     fading: int
     """Which of the fan's fadings it follows."""
+
+
+_DIRECT = Tap(0, 1, 0)
 
 
 class Fan:
@@ -42,8 +47,8 @@ class Fan:
         self.knot_samples = fadings[0].knot_samples
         """Responses this far apart may be joined by straight lines."""
         self.longest_delays = [max(tap.delay_samples for tap in link) for link in taps]
-        self.is_flat = all(list(link) == [Tap(0, 1, 0)] for link in taps)
-        self.lags, self._filters = _filters(taps, len(fadings))
+        self.is_flat = all(link == [_DIRECT] for link in map(list, taps))
+        self.lags, self._filters = _NO_FILTERS if self.is_flat else _filters(taps, len(fadings))
         """In samples. A fractional delay has a precursor, so the first lags may be negative."""
         self.extent = (int(self.lags[0]), int(self.lags[-1]))
         """Where a burst is heard from and until, in samples past its own start and end."""
@@ -55,6 +60,10 @@ class Fan:
         if self.is_flat:
             return self._fadings[0].gains(times, cycle) * self._path_gains
         return self.impulse_responses(times, cycle).sum(axis=-1)
+
+    def still_gains(self, cycle: int) -> Array:
+        """(listeners,), of links that are flat and do not move within a cycle."""
+        return (self._fadings[0].gains(_ANY_TIME, cycle)[0] * self._path_gains).astype(np.complex64)
 
     def impulse_responses(self, times: Array, cycle: int) -> Array:
         """(times, listeners, lags)."""

@@ -57,14 +57,14 @@ def _mix(sent: Sequence[Sent], cycle: int, start: int, end: int) -> Array:
     signals = np.zeros((len(rows), end - start), np.complex64)
     for burst, fan in sent:
         signals[rows[fan], burst.time - start : burst.end - start] += burst.data
-    times = np.array([start])
-    return np.concatenate([fan.gains(times, cycle) for fan in rows], dtype=np.complex64).T @ signals
+    return np.array([fan.still_gains(cycle) for fan in rows]).T @ signals
 
 
 def _add_flat(heard: Array, first: int, burst: Chunk, fan: Fan, cycle: int) -> None:
+    """Kernels are given a copy, as they would be compiled anew for a burst that is read-only."""
     num_pieces = max(1, math.ceil(len(burst) / fan.knot_samples))
     gains = fan.gains(burst.time + len(burst) / num_pieces * np.arange(num_pieces + 1), cycle)
-    superpose(heard, first, burst.data, gains.astype(np.complex64))
+    superpose(heard, first, burst.data.copy(), gains.astype(np.complex64))
 
 
 def _add_dispersive(heard: Array, first: int, burst: Chunk, fan: Fan, cycle: int) -> None:
@@ -74,4 +74,4 @@ def _add_dispersive(heard: Array, first: int, burst: Chunk, fan: Fan, cycle: int
     knots = np.linspace(start, end, num_pieces + 1)
     responses = np.ascontiguousarray(fan.impulse_responses(burst.time + knots, cycle), np.complex64)
     first_lag = int(fan.lags[0])
-    add_convolved(heard, first + first_lag, burst.data, responses, knots - first_lag)
+    add_convolved(heard, first + first_lag, burst.data.copy(), responses, knots - first_lag)

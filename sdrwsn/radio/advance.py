@@ -56,13 +56,14 @@ class AdvancingRadio(RadioWrapper):
         first = round(burst.time - self._advance)
         if fraction := first - (burst.time - self._advance):
             burst = burst.with_data(interpolator().at(burst.data, fraction, len(burst)))
-        self._sent_until = first + len(burst)
-        if self.measures and len(burst) >= self._layout.burst_samples:
+        count = len(burst.data)
+        self._sent_until = first + count
+        if self.measures and count >= self._layout.burst_samples:
             self._num_bursts += 1
             if self._num_bursts <= _MEASURED_FIRST or self._num_bursts % _THEN_ONE_IN == 0:
                 end = self._layout.symbol_offset(self._layout.pilots + PILOT_GAP_SYMBOLS // 3)
                 self._awaited.append(Chunk(burst.data[:end, 0].copy(), first))
-        self._radio.transmit(Chunk(burst.data, first))
+        self._radio.transmit(burst if first == burst.time else Chunk(burst.data, first))
 
     def _receive(self, chunk: Chunk) -> Iterator[Chunk]:
         if self._awaited and chunk.data.shape[1]:

@@ -38,10 +38,11 @@ class SampleBuffer:
             self._damage.append((self.end, chunk.time))
             if chunk.time == self.end:
                 self._breaks.append(chunk.time)
-        data = np.array(chunk.data, order="C")  # The sender may use its array again.
+        # The sender may use its array again, unless nobody can write to it.
+        data = np.array(chunk.data, order="C", copy=None if _is_frozen(chunk.data) else True)
         if not cmath.isfinite(np.vdot(data, data)):  # The cheapest test of every sample.
             bad = ~np.isfinite(data).all(axis=1)
-            data[bad] = 0
+            data = np.where(bad[:, None], 0, data)
             edges = chunk.time + np.flatnonzero(np.diff(bad, prepend=False, append=False))
             self._damage.extend(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
         self.end = chunk.time + len(data)
@@ -57,8 +58,16 @@ class SampleBuffer:
                 samples[low - start : high - start] = data[low - first : high - first]
         return samples
 
+    def peek(self, start: int, count: int) -> Array:
+        """As `read`, but perhaps not a copy."""
+        for first, end, data in self._pieces:
+            if first <= start <= end - count:
+                return data[start - first : start - first + count]
+        return self.read(start, count)
+
     def is_damaged(self, start: int, count: int) -> bool:
-        return any(low < start + count and high > start for low, high in self._damage)
+        damage = self._damage
+        return bool(damage) and any(low < start + count and high > start for low, high in damage)
 
     def intact_until(self, time: int) -> int:
         """Where the first damage after `time` begins, or else the end."""
@@ -90,3 +99,10 @@ class SampleBuffer:
         while self._breaks and self._breaks[0] <= before:
             self._breaks.popleft()
             self._released_breaks += 1
+
+
+def _is_frozen(data: Array) -> bool:
+    """Whether its memory is read-only at the root, as a message's is."""
+    while isinstance(data.base, np.ndarray):
+        data = data.base
+    return isinstance(data.base, bytes) or (data.base is None and not data.flags.writeable)
