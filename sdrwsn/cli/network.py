@@ -36,8 +36,8 @@ from sdrwsn.cli.results import (
 )
 
 if TYPE_CHECKING:
-    from sdrwsn._processes import Child
     from sdrwsn.config.flowgraph import Flowgraph
+    from sdrwsn.network.placement import Placement
 
 FlowgraphArgument = Annotated[
     str,
@@ -105,7 +105,8 @@ def run(
         loaded, messages_to = choose_output(loaded, messages_to)
         check_plot(plot, force, loaded.payload.files)
 
-        child = None if processes or realtime or watch else _head_start(stack, loaded, frames)
+        is_plain = not (processes or realtime or metrics or watch)
+        placement = _head_start(stack, loaded, frames) if is_plain else None
         with importing():
             from sdrwsn.network.run import run as run_network
 
@@ -133,21 +134,21 @@ def run(
                     watch=watcher,
                     per_frame=per_frame,
                     on_message=output,
-                    _emulator_process=child or True,
+                    _placement=placement,
                 )
             show(result, plot, as_json, messages_to)
     require_whole_files(result)
 
 
-def _head_start(stack: ExitStack, flowgraph: "Flowgraph", frames: int | None) -> "Child | None":
-    """The emulator's process, if it is to have one, loads its code while this one does."""
+def _head_start(stack: ExitStack, flowgraph: "Flowgraph", frames: int | None) -> "Placement":
+    """Any processes that the emulator is to have load their code while this one does."""
     from sdrwsn.capture.format import run_facts
     from sdrwsn.config.flowgraph import Derived
-    from sdrwsn.network.second_core import emulator_process
+    from sdrwsn.network.placement import placing
 
     derived = Derived(flowgraph)
     num_frames = run_facts(derived, 0, frames).frames
-    return stack.enter_context(emulator_process(derived, num_frames, has_head_start=True))
+    return stack.enter_context(placing(derived, num_frames, has_head_start=True))
 
 
 def replay(

@@ -9,6 +9,7 @@ import numpy as np
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.medium import Medium, Sent, propagate
+from sdrwsn.emulator.stages import Signal, Stage
 from sdrwsn.emulator.transceivers import EmulatedRadio, SampleLoss
 from sdrwsn.emulator.world import World
 from sdrwsn.stream.chunk import Chunk, Port
@@ -21,19 +22,27 @@ _EXTRA_HORIZON_SAMPLES = 2**20
 
 
 class Air:
-    def __init__(self, derived: Derived, seed: int, start_time: int = 0) -> None:
+    """For the groups of a `stage`, or else for all."""
+
+    def __init__(
+        self, derived: Derived, seed: int, start_time: int = 0, stage: Stage | None = None
+    ) -> None:
         self._topology = topology = derived.topology
+        self._stage = stage or Stage(topology.groups)
         self._cycle_samples = derived.flowgraph.layout.cycle_samples
         self._world = world = World(derived, seed)
-        self._radios = {name: EmulatedRadio(derived, world, name) for name in derived.radios}
-        self._media = {name: Medium() for name in derived.radios if topology.num_channels(name)}
+        names = [name for group in self._stage.groups for name in topology.groups[group]]
+        self._radios = {name: EmulatedRadio(derived, world, name) for name in names}
+        self._media = {name: Medium() for name in names if topology.num_channels(name)}
         self._leaving: defaultdict[tuple[int, int], list[tuple[str, Chunk]]] = defaultdict(list)
-        """By cycle and hop, the bursts since the last step, each with its sender."""
+        """By hop and cycle, the bursts since the last step, each with its sender."""
         self._busy_until = dict.fromkeys(topology.transmitters, start_time)
         """When each node's bursts so far would end, if they were sent one after another."""
         # The destination is first, so that it can work while the others' samples are made.
-        self._antennas = {DESTINATION: topology.antennas}
-        self._antennas |= {name: (name,) for name in topology.transmitters}
+        self._antennas = (
+            {DESTINATION: topology.antennas} if DESTINATION in self._stage.groups else {}
+        )
+        self._antennas |= {name: (name,) for name in names if name in topology.transmitters}
         self._losses = {
             node: SampleLoss(derived, world.label("loss", node), antennas[0], start_time)
             for node, antennas in self._antennas.items()
@@ -75,8 +84,10 @@ class Air:
             return
         count = len(sent.data)
         cycle = (sent.time + count // 2) // self._cycle_samples
-        self._leaving[cycle, self._topology.transmitters[node].hop].append((node, sent))
+        self._leaving[self._topology.transmitters[node].hop, cycle].append((node, sent))
         self._busy_until[node] = max(self._busy_until[node], self.time) + count
+        if (leak := self._radios[node].leak_gain) and node in self._media:
+            self._media[node].add(leak * sent.data, sent.time)
 
     def advance(self, time: int) -> dict[str, list[Chunk]]:
         """Move on to true `time`, and give what each node has received meanwhile."""
@@ -88,24 +99,22 @@ class Air:
         What is transmitted meanwhile belongs to the next step.
         """
         self.time = time
-        # A fixed order fixes the rounding, however the bursts came.
-        for cycle, hop in sorted(self._leaving):
-            self._spread(sorted(self._leaving.pop((cycle, hop)), key=lambda each: each[0]), cycle)
+        for group, heard in self._stage.exchange(list(self._signals())):
+            for name, samples in zip(self._topology.groups[group], heard.data, strict=True):
+                if name in self._media:
+                    self._media[name].add(samples, heard.time)
         for node in self._antennas:
             yield node, self._receive(node)
 
-    def _spread(self, bursts: list[tuple[str, Chunk]], cycle: int) -> None:
-        audiences: defaultdict[str, list[Sent]] = defaultdict(list)
-        for node, burst in bursts:
-            for group, fan in self._world.fans[node].items():
-                audiences[group].append(Sent(burst, fan))
-            if (leak := self._radios[node].leak_gain) and node in self._media:
-                self._media[node].add(leak * burst.data, burst.time)
-        for group, sent in audiences.items():
-            heard, start = propagate(sent, cycle)
-            for name, samples in zip(self._topology.groups[group], heard, strict=True):
-                if name in self._media:
-                    self._media[name].add(samples, start)
+    def _signals(self) -> Iterator[Signal]:
+        """In a fixed order, which fixes the rounding, however the bursts came."""
+        for hop, cycle in sorted(self._leaving):
+            audiences: defaultdict[str, list[Sent]] = defaultdict(list)
+            for node, burst in sorted(self._leaving.pop((hop, cycle)), key=lambda each: each[0]):
+                for group, fan in self._world.fans[node].items():
+                    audiences[group].append(Sent(burst, fan))
+            for group, sent in audiences.items():
+                yield Signal(group, Chunk(*propagate(sent, cycle)))
 
     def _receive(self, node: str) -> list[Chunk]:
         antennas, first = self._antennas[node], self._delivered[node]

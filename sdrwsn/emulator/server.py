@@ -12,6 +12,7 @@ import numpy as np
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.topology import DESTINATION
 from sdrwsn.emulator.air import Air
+from sdrwsn.emulator.stages import Stage
 from sdrwsn.stream.chunk import Chunk, Port
 from sdrwsn.stream.peers import Endpoint, Hub, log
 from sdrwsn.stream.tasks import check_stop, sleep
@@ -60,15 +61,22 @@ class Emulator:
         patience_s: float = math.inf,
         start_time: int = 0,
         guests: Mapping[str, Guest] = {},
+        stage: Stage | None = None,
     ) -> None:
         self._derived, self._topology, self._patience_s = derived, derived.topology, patience_s
-        self.air = Air(derived, seed, start_time)
-        self._step = _step_samples(derived)
+        self.air = Air(derived, seed, start_time, stage)
+        self._step = step_samples(derived)
         self._guests = guests
         names = (*self._topology.node_names, *self._topology.antennas)
         self._names = tuple(name for name in names if name not in guests)
+        groups = stage.groups if stage else self._topology.groups
+        self._awaited = [
+            name
+            for name, hop, _ in self._topology.transmitters.values()
+            if name not in guests and self._topology.hop_names[hop] in groups
+        ]
         self.peers: dict[str, _Peer] = {}
-        self._seen = set(guests)
+        self._seen: set[str] = set()
         self.end_time = 0
         radio = derived.flowgraph.radio
         welcome = np.array([radio.sample_rate_hz, derived.frequency_hz, self._step])
@@ -114,7 +122,7 @@ class Emulator:
 
     def absent(self) -> list[str]:
         """The nodes that have never joined."""
-        missing = [name for name in self._topology.transmitters if name not in self._seen]
+        missing = [name for name in self._awaited if name not in self._seen]
         if DESTINATION in self._seen:
             return missing
         antennas = [name for name in self._topology.antennas if name not in self._seen]
@@ -201,7 +209,7 @@ class Emulator:
             self.hub.count_lost(name, sum(bool(len(message.chunk)) for message in peer.inbox))
 
 
-def _step_samples(derived: Derived) -> int:
+def step_samples(derived: Derived) -> int:
     step = derived.lead_samples - _FILTER_MARGIN_SAMPLES
     # A virtual radio without timed sending is late by up to a step, which must fit its jitter.
     for name in derived.topology.transmitters:

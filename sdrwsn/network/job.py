@@ -37,6 +37,8 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
     paced: bool = False
     guests: tuple[str, ...] = ()
     """The sources and relays that run in the emulator's own loop."""
+    first_stage_hops: int = 0
+    """So many hops' guests are served by an emulator of their own, the part `FIRST_STAGE`."""
     recording: RecordingPlan | None = None
     ending: Ending | None = None
     """For a run that lasts as long as its messages, and at most `run.frames`."""

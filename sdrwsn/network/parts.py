@@ -12,9 +12,11 @@ from sdrwsn._pulse import expect_slow_step
 from sdrwsn.blocks.taps import Tap
 from sdrwsn.capture.recording import open_recording
 from sdrwsn.config.flowgraph import Derived
+from sdrwsn.emulator.stages import FirstStage, SecondStage, Stage
 from sdrwsn.monitoring.heartbeat import Vitals, heartbeat
 from sdrwsn.network.job import DETECTOR, MONITOR, Job
 from sdrwsn.network.messaging import open_supply
+from sdrwsn.network.placement import FIRST_STAGE
 from sdrwsn.nodes.base import Node
 from sdrwsn.nodes.devices import open_radio
 from sdrwsn.nodes.message_source import MessageSourceNode
@@ -37,6 +39,8 @@ def run_part(derived: Derived, job: Job, name: str) -> dict[str, Any]:
     """Run the emulator, a source, a relay or an antenna to the end, and return its figures."""
     if name == EMULATOR:
         return run_emulator(derived, job)
+    if name == FIRST_STAGE:
+        return _run_first_stage(derived, job)
     figures: dict[str, Any] = {}
     connect = partial(open_radio, derived.view, name, job.setting(derived))
     with _open_node(derived, job, name, connect, figures) as node:
@@ -56,9 +60,10 @@ def run_emulator(
     from sdrwsn.emulator.server import Emulator
 
     with _heartbeat(derived, job, EMULATOR) as vitals, ExitStack() as stack:
-        guests = {
-            name: stack.enter_context(closing(_Guest(derived, job, name))) for name in job.guests
-        }
+        stage = Stage(derived.topology.groups)
+        if job.first_stage_hops:
+            stage = SecondStage(derived.topology, job.first_stage_hops, job.addresses[FIRST_STAGE])
+        guests = _invite(derived, job, stage, stack)
         if not derived.waits_for_host:
             warm_up_air(derived)
         emulator = Emulator(
@@ -68,6 +73,7 @@ def run_emulator(
             patience_s=math.inf if job.supervised else _PATIENCE_SECONDS,
             start_time=start_time,
             guests={name: guest.answer for name, guest in guests.items()},
+            stage=stage,
         )
         vitals.read = lambda: {
             "samples": emulator.air.time,
@@ -85,8 +91,38 @@ def run_emulator(
 
         num_samples = derived.duration_samples(job.run.frames)
         emulator.serve(num_samples, paced=job.paced, wait_s=wait_s, on_step=stepped)
+        stage.finish()
         finished = {name: guest.finish() for name, guest in guests.items()}
     return vitals.read() | ({"guests": finished} if guests else {})
+
+
+def _run_first_stage(derived: Derived, job: Job) -> dict[str, Any]:
+    """It has guests alone, so it needs no server."""
+    from sdrwsn.emulator.air import Air
+    from sdrwsn.emulator.server import step_samples
+
+    with ExitStack() as stack:
+        stage = FirstStage(derived.topology, job.first_stage_hops, job.addresses[FIRST_STAGE])
+        guests, air = _invite(derived, job, stage, stack), Air(derived, job.run.seed, 0, stage)
+        step, end_time = step_samples(derived), job.end_time(derived)
+        while air.time < end_time:
+            for node, chunks in air.step(min(air.time + step, end_time)):
+                for burst in guests[node].answer(chunks):
+                    air.transmit(node, burst)
+        stage.finish()
+        finished = {name: guest.finish() for name, guest in guests.items()}
+    return {"late": dict(air.late_bursts), "guests": finished}
+
+
+def _invite(derived: Derived, job: Job, stage: Stage, stack: ExitStack) -> dict[str, "_Guest"]:
+    """The stage's guests. `stack` closes them, and the stage too."""
+    stack.callback(stage.close)
+    names = (name for group in stage.groups for name in derived.topology.groups[group])
+    return {
+        name: stack.enter_context(closing(_Guest(derived, job, name)))
+        for name in names
+        if name in job.guests
+    }
 
 
 class _Guest:

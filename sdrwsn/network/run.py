@@ -3,7 +3,7 @@
 import os
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -28,9 +28,9 @@ from sdrwsn.monitoring.monitor import Monitor, Watcher
 from sdrwsn.network.job import DETECTOR, MONITOR, Job, grace_seconds
 from sdrwsn.network.messaging import Send, Sending, feed_name, warn_of_idle_outputs, with_iterables
 from sdrwsn.network.parts import run_part
+from sdrwsn.network.placement import FIRST_STAGE, Placement, placing
 from sdrwsn.network.processes import run_part_in_process
 from sdrwsn.network.receiving import delivering, run_receiver
-from sdrwsn.network.second_core import emulator_process
 from sdrwsn.nodes.base import NodeResult
 from sdrwsn.nodes.devices import check_radios, choose_epoch
 from sdrwsn.nodes.own_parts import check_parts
@@ -67,7 +67,7 @@ def run(
     send: Send | None = None,
     on_message: OnMessage | None = None,
     diagnose: bool = True,
-    _emulator_process: Child | bool = True,
+    _placement: Placement | None = None,
 ) -> Result:
     """Run every node of `flowgraph`, and the emulator if they are on it, as `sdrwsn run` does.
 
@@ -118,10 +118,10 @@ def run(
     needed = {EMULATOR: derived.uses_emulator, DETECTOR: True, MONITOR: metrics or watch}
     hubs = [hub for hub in needed if needed[hub]] + list(map(feed_name, derived.message_inputs))
     with ExitStack() as stack, reception.keeping_result():
-        if _emulator_process is True and not (processes or realtime):
-            child = stack.enter_context(emulator_process(derived, facts.frames))
-        else:
-            child = _emulator_process if isinstance(_emulator_process, Child) else None
+        placement = _placement or Placement()
+        # Between processes, a hundred guests' heartbeats would use up the open files allowed.
+        if not (_placement or processes or realtime or metrics or watch):
+            placement = stack.enter_context(placing(derived, facts.frames))
         sending = Sending(derived, send or {}, payloads, stack) if derived.message_inputs else None
         stack.enter_context(delivering(derived, reception.messages, on_message, live=live))
         if plan:
@@ -132,13 +132,16 @@ def run(
         if live or sending:  # Neither a radio nor a sensor waits for the compiler.
             warm_up(derived.flowgraph)
         on_devices = any(spec.device != EMULATOR for spec in derived.radios.values())
-        prefix = stack.enter_context(_private_prefix(processes or on_devices or bool(child)))
+        prefix = stack.enter_context(
+            _private_prefix(processes or on_devices or bool(placement.children))
+        )
         job = Job(
             run=facts,
             epoch_s=choose_epoch(derived),
-            addresses={hub: prefix + hub for hub in hubs},
+            addresses={hub: prefix + hub for hub in (*hubs, *placement.children)},
             paced=realtime and derived.waits_for_host,
             guests=() if processes else _emulated_transmitters(derived),
+            first_stage_hops=placement.first_stage_hops,
             recording=plan,
             ending=sending.ending if sending else None,
         )
@@ -165,7 +168,7 @@ def run(
             progress=progress,
             taps=[*(sending.taps() if sending else ()), *([Tap(witness.note)] if diagnose else ())],
         )
-        result = _run_parts(derived, job, parts, receiver, processes, child)
+        result = _run_parts(derived, job, parts, receiver, processes, placement.children)
     if sending:
         sending.check()
     if diagnose and witness.needs_diagnosis(result):
@@ -209,30 +212,32 @@ def _run_parts(
     parts: list[str],
     receiver: Callable[[], Result],
     processes: bool,
-    child: Child | None,
+    children: Mapping[str, Child],
 ) -> Result:
     start_part = partial(run_part_in_process if processes else run_part, derived, job)
     tasks: dict[str, Callable[[], Any]] = {
         name: partial(start_part, name) for name in parts if name not in job.guests
     }
     tasks[DESTINATION] = receiver
-    if child:
-        tasks[EMULATOR] = partial(run_part_in_process, derived, job, EMULATOR, child)
-    elif not processes:
+    for name, child in children.items():
+        tasks[name] = partial(run_part_in_process, derived, job, name, child)
+    if not (processes or children):
         turns = Turns()
         tasks = {name: partial(turns.run, task) for name, task in tasks.items()}
     # The matrices are tiny, and spinning BLAS threads would take the cores from the nodes.
     with threadpool_limits(1):
         answers = run_tasks(tasks, grace_seconds(derived) + 0.5)
     result: Result = answers.pop(DESTINATION)
-    emulator = answers.pop(EMULATOR, {})
-    answers |= emulator.get("guests", {})
+    late: dict[str, int] = {}
+    for stage in (answers.pop(name, {}) for name in (FIRST_STAGE, EMULATOR)):
+        late |= stage.get("late", {})
+        answers |= stage.get("guests", {})
     nodes = [answers[name] for name in parts if name != EMULATOR]
     for figures in nodes:
         result.write_failures += figures.pop("write_failures", [])
     result.nodes = [NodeResult(**figures) for figures in nodes]
     for node in result.nodes:
-        node.late_bursts += emulator.get("late", {}).get(node.name, 0)
+        node.late_bursts += late.get(node.name, 0)
     spending = spending_of(result.nodes, derived.flowgraph, result._totals["frames"])
     add_energy_per_bit(result, spending, derived.flowgraph)
     if job.recording and DESTINATION in job.recording.nodes:

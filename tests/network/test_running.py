@@ -1,6 +1,7 @@
 """Whole networks over real sockets. benchmarks/errors.py measures the same at full length."""
 
 import hashlib
+import io
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from support import complex_normal, public_data, qpsk_ber, run
 import sdrwsn
 from sdrwsn.config.flowgraph import Derived
 from sdrwsn.emulator.air import Air
-from sdrwsn.network import second_core
+from sdrwsn.network import placement
 from sdrwsn.phy.polyphase import interpolator
 
 
@@ -127,30 +128,50 @@ def test_threads_and_processes_agree_and_the_seed_matters():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sync", ["shared", "beacon"])
-def test_a_second_core_changes_nothing(sync, monkeypatch, tmp_path):
-    flowgraph = sdrwsn.load_flowgraph("two-hop", {"network.sync": sync})
+@pytest.mark.parametrize(
+    ("settings", "limit"),
+    [
+        ({}, "_RECEIVER_SAMPLES"),
+        (
+            {"network.sync": "beacon", "channel.profile": "eva", "radio.leak_db": -10},
+            "_AIR_SAMPLES",
+        ),
+    ],
+)
+def test_more_cores_change_nothing(settings, limit, monkeypatch, tmp_path):
+    flowgraph = sdrwsn.load_flowgraph("three-hop", {"network.relays": [2, 2]} | settings)
     go = partial(sdrwsn.run, flowgraph, frames=12, record_nodes=["all"])
     here = go(record=tmp_path / "here")
-    monkeypatch.setattr(second_core, "_START_SAMPLES", 0)
-    monkeypatch.setattr(second_core, "usable_cores", lambda: 2)
+    monkeypatch.setattr(placement, limit, 0)
+    monkeypatch.setattr(placement, "_LEAST_STAGE_NODES", 1)
+    monkeypatch.setattr(placement, "usable_cores", lambda: 2)
     monkeypatch.delattr(Air, "step")  # So this process cannot be the emulator.
     apart = go(record=tmp_path / "apart")
-    assert here.frames_ok > 12
+    assert here.frames_ok > 6
     assert here.to_dict() | {"wall_seconds": 0} == apart.to_dict() | {"wall_seconds": 0}
-    for name in ("destination.sigmf-data", "relay-1-2.sigmf-data"):
+    for name in ("destination.sigmf-data", "relay-1-2.sigmf-data", "relay-2-1.sigmf-data"):
         assert (tmp_path / "here" / name).read_bytes() == (tmp_path / "apart" / name).read_bytes()
 
 
 @pytest.mark.parametrize(
-    ("settings", "frames", "cores"),
-    [({}, 100, 2), ({}, 10**6, 1), ({"network.relay": Selective}, 10**6, 2)],
+    ("settings", "frames", "cores", "num_processes", "first_stage_hops"),
+    [
+        ({}, 100, 2, 0, 0),
+        ({}, 10**6, 1, 0, 0),
+        ({"network.relay": Selective}, 10**6, 2, 0, 0),
+        ({}, 10**6, 2, 1, 0),
+        ({"network.relays": [8, 8, 8, 8]}, 10**6, 2, 2, 3),
+        ({"network.relays": [20, 20], "channel.overhearing": True}, 10**6, 2, 1, 0),
+    ],
 )
-def test_short_runs_one_core_and_own_classes_start_no_process(settings, frames, cores, monkeypatch):
-    monkeypatch.setattr(second_core, "usable_cores", lambda: cores)
+def test_only_long_runs_of_built_in_parts_get_processes(
+    settings, frames, cores, num_processes, first_stage_hops, monkeypatch
+):
+    monkeypatch.setattr(placement, "usable_cores", lambda: cores)
+    monkeypatch.setattr(placement, "Child", lambda *_: io.StringIO())
     derived = Derived(sdrwsn.load_flowgraph("three-hop", settings))
-    with second_core.emulator_process(derived, frames, has_head_start=True) as child:
-        assert child is None
+    with placement.placing(derived, frames, has_head_start=True) as placed:
+        assert (len(placed.children), placed.first_stage_hops) == (num_processes, first_stage_hops)
 
 
 def test_a_missed_frame_counts_half_its_bits_wrong():

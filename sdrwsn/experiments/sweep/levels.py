@@ -12,6 +12,7 @@ from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.emulator.truth import Truth
 from sdrwsn.experiments.sweep.batch import Counts
 from sdrwsn.experiments.sweep.symbol_air import SymbolAir
+from sdrwsn.network.placement import Placement
 from sdrwsn.network.run import run
 from sdrwsn.nodes.payload import Payload, open_payloads
 from sdrwsn.phy.framing import air_bits, air_symbols
@@ -31,7 +32,7 @@ _THREAD_POOLS = ThreadpoolController()
 
 
 def count_waveform(flowgraph: Flowgraph, frames: int, seed: int) -> Counts:
-    result = run(flowgraph, frames=frames, seed=seed, diagnose=False, _emulator_process=False)
+    result = run(flowgraph, frames=frames, seed=seed, diagnose=False, _placement=Placement())
     return _counts(result.sources, result._totals, sum(node.energy for node in result.nodes))
 
 
