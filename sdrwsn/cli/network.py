@@ -80,7 +80,7 @@ def run(
         str, typer.Option(metavar="F", help="The recording's sample type: cf32, cs16 or cs8.")
     ] = "cf32",
     processes: Annotated[
-        bool, typer.Option("--processes", help="Give each node a process, not a thread.")
+        bool, typer.Option("--processes", help="Give each node a process of its own.")
     ] = False,
     realtime: Realtime = False,
     metrics: Metrics = None,

@@ -11,7 +11,6 @@ from contextlib import suppress
 
 import zmq
 from zmq import Event
-from zmq.utils.monitor import parse_monitor_message
 
 from sdrwsn._errors import InputError, InputWarning
 
@@ -66,6 +65,8 @@ class HandshakeWatch:
             return
         self._look_at = now + _LOOK_SECONDS
         while self._events.poll(0):
+            from zmq.utils.monitor import parse_monitor_message  # Slow to load, with asyncio.
+
             notice = parse_monitor_message(self._events.recv_multipart())
             event, value = notice["event"], int(notice["value"])
             if event & _OPENED:
