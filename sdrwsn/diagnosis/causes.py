@@ -27,7 +27,7 @@ from sdrwsn.diagnosis.placement import (
 )
 from sdrwsn.diagnosis.readings import REAL, Reading, clipping, search, swap_finding
 from sdrwsn.diagnosis.sighting import Lookout, Sighting
-from sdrwsn.diagnosis.spectrum import Band, bands, busiest
+from sdrwsn.diagnosis.spectrum import Band, bands, busiest, stands_out
 from sdrwsn.diagnosis.trial import (
     Tuning,
     attempt,
@@ -44,6 +44,7 @@ from sdrwsn.iq.file_map import FileMap
 from sdrwsn.scoring.result import Diagnosis, Result
 
 _FEW_SHARE = 0.5
+_FADING_SHARE = 1 / 3  # Above it, a link is not called weak: a few frames may be unlucky.
 _FAINTEST_SIGHTED_DB = -4.0  # Where the known symbols only just show.
 _MEASURED_SYMBOLS = 1 << 16  # Sixty usual slots, or five of a network that sends in bursts.
 _FOUND_SHARE = 0.8  # With this share of its frames detected, a receiver is finding them.
@@ -86,6 +87,8 @@ class _Enquiry:
         self._is_emulated = recording is None and derived.uses_emulator
         # Bit errors are counted only where the flowgraph is known to be the sender's.
         self._is_foreign = recording is not None and result.bit_errors is None
+        may_be_direct = self._is_foreign and derived.layout.num_branches == 1
+        self._is_marginal = self._share >= (MARGINAL_SHARE if may_be_direct else _FADING_SHARE)
         self._file_map = recording.file_map if recording else None
         self._squelched = recording is not None and recording.squelched
         rate_hz = (self._file_map and self._file_map.sample_rate) or derived.sample_rate_hz
@@ -104,7 +107,7 @@ class _Enquiry:
         finds_frames = result.frames_detected >= _FOUND_SHARE * self._expected
         if finds_frames and not is_few:
             return None
-        if finds_frames and self._share >= MARGINAL_SHARE and not self._is_foreign:
+        if finds_frames and self._is_marginal and not self._is_foreign:
             clipped = self._excerpts and self._clipping(self._excerpts[0].samples)
             return diagnosis_of([clipped]) if clipped else None
         if is_few and (lost := link.lost_on_the_way(result, self._expected - result.frames_ok)):
@@ -185,7 +188,7 @@ class _Enquiry:
             return diagnosis_of([link.dropouts(self._result, self._expected)]) if is_few else None
         if not is_strong:
             return self._weak(sure, trial if sure and trial else self._result, snr_db)
-        if not sure and self._share >= MARGINAL_SHARE:
+        if not sure and self._is_marginal:
             return None
         return diagnosis_of(sure or [link.distorted(self._result, snr_db, self._is_foreign)])
 
@@ -224,13 +227,13 @@ class _Enquiry:
         rate_hz, centre_hz = self._tuning.rate_hz, file_map and file_map.frequency
         if centre_hz and (outside := outside_band(centre_hz, rate_hz, derived.frequency_hz)):
             return diagnosis_of([outside])
-        if file_map and (others := bands(reading.tidy)):
+        if file_map and (others := [b for b in bands(reading.tidy) if stands_out(reading.tidy, b)]):
             return diagnosis_of([foreign_signal(others[0], rate_hz)])
         return diagnosis_of([link.no_signal(reading.samples, result.air_seconds)])
 
     def _weak(self, findings: list[Finding], result: Result, snr_db: float) -> Diagnosis | None:
         """`snr_db` serves where the receiver has not measured one."""
-        if self._share >= MARGINAL_SHARE and not findings:
+        if self._is_marginal and not findings:
             return None
         heard_db = link.heard_snr_db(result) if result.frames_detected else None
         snr_db = snr_db if heard_db is None else heard_db

@@ -68,12 +68,12 @@ def weak(derived: Derived, result: Result, snr_db: float, *, emulated: bool) -> 
         text += f", and frames need about {needed_db:.0f} dB"
     elif (sinr_db := _sinr_db(result)) is not None:
         text += (
-            f" at an antenna and {sinr_db:.1f} dB with all copies combined, where frames need "
-            f"about {needed_db:.0f} dB"
+            f" from a source to an antenna, and {sinr_db:.1f} dB with all copies combined, "
+            f"where frames need about {needed_db:.0f} dB"
         )
         reached_db = sinr_db
     else:
-        text += " at an antenna"
+        text += " from a source to an antenna"
     if not emulated:
         return Finding("weak", text, figures, advice="raise the gains, or shorten the link")
     more_db = max(needed_db - reached_db, 0) + _SPARE_DB

@@ -15,6 +15,7 @@ from sdrwsn.diagnosis.spectrum import Band, bands, bands_at, tidied
 from sdrwsn.diagnosis.values import (
     clipped_share,
     hear_the_same,
+    impropriety,
     likelier_datatypes,
     likely_channels,
     regrouped,
@@ -26,6 +27,7 @@ from sdrwsn.iq.reader import IqFile
 
 # Clipping this share of a Gaussian signal leaves distortion 20 dB below it.
 _HARMFUL_CLIPPING = 0.05
+_NEIGHBOURS_ALIKE = 0.25  # At two samples a symbol, successive ones have a correlation of 0.6.
 _ALIGNMENT_BYTES = 16  # The widest sample.
 
 REAL = Finding(
@@ -186,7 +188,8 @@ def search(
     found = next((pair for pair in sighted if pair[1].match > 0.9 * best), None)
     if found and math.isfinite(found[1].rate_tolerance):
         return found
-    if not found and file_map and file_map.container == "raw" and file_map.datatype.is_complex:
+    is_complex = file_map is not None and file_map.datatype.is_complex
+    if not found and is_complex and impropriety(likeliest.samples) > _NEIGHBOURS_ALIKE:
         real = as_one_real_stream(likeliest)
         if sighting := lookout.look(real.tidy, stated):
             return real, sighting
@@ -228,3 +231,4 @@ def _bands_to_try(samples: Array, stated: Band) -> Iterator[Band]:
             yield Band(centre, symbol_rate)
             if abs(centre) + symbol_rate > 0.5:  # What is left of it seems to lie further in.
                 yield Band(centre + math.copysign(0.28 * symbol_rate, centre), symbol_rate)
+    yield Band(0.0, 1.0)  # One sample a symbol leaves no line either.

@@ -13,6 +13,7 @@ _MEASURED_SAMPLES = 1 << 18
 # From 500 samples a symbol to 1.3, below which the band's edges, and so the line, are lost.
 _SLOWEST, _FASTEST = 0.002, 0.77
 _LINE_SIGMAS = 6  # Noise stays below this in every one of the 4,096 bins.
+_ROUNDING = 1e-3  # Of the mean: below it, a filtered recording shows only its own artefacts.
 _NUM_LINES, _NUM_BANDS = 12, 3
 _TONE_RATIO = 40  # In one bin of 65,536, noise stays below 16 times its median.
 
@@ -91,6 +92,15 @@ def bands_at(samples: Array, symbol_rate: float) -> list[Band]:
     return _bands_of_width(_density(samples), symbol_rate)
 
 
+def stands_out(samples: Array, band: Band) -> bool:
+    """Whether most of the band is well above what lies beside it, as chance and tones are not."""
+    density = _density(busiest(samples, _MEASURED_SAMPLES))
+    distance = np.abs((np.fft.fftfreq(len(density)) - band.centre + 0.5) % 1 - 0.5)
+    inside = density[distance < 0.4 * band.symbol_rate]
+    beside = density[(distance > 0.7 * band.symbol_rate) & (distance < 1.5 * band.symbol_rate)]
+    return len(inside) > 0 < len(beside) and bool(np.median(inside) > 2 * np.median(beside))
+
+
 def _segments(values: Array, size: int) -> Array:
     """Overlapping by half, as (segments, channels, size)."""
     return sliding_window_view(values, size, axis=0)[:: size // 2]
@@ -110,8 +120,10 @@ def _lines(samples: Array) -> list[float]:
     segments = _segments(np.abs(samples) ** 2, _LINE_SAMPLES)
     segments = (segments - segments.mean(axis=2, keepdims=True)) * np.hanning(_LINE_SAMPLES)
     power = np.sum(np.abs(np.fft.rfft(segments)) ** 2, axis=(0, 1))
-    ratio = np.log((power + 1e-30) / (_running_median(power, 65) + 1e-30))
-    sigma = 1.48 * np.median(np.abs(ratio))  # From the median deviation.
+    floor = _ROUNDING * power.mean() + 1e-30
+    ratio = np.log((power + floor) / (_running_median(power, 65) + floor))
+    # From the median deviation, but no less than a mean of that many exponentials has.
+    sigma = max(1.48 * np.median(np.abs(ratio)), (len(segments) * samples.shape[1]) ** -0.5)
     padded = np.pad(ratio, 1, "reflect")
     is_peak = (ratio >= padded[:-2]) & (ratio >= padded[2:]) & (ratio > _LINE_SIGMAS * sigma)
     is_peak[: round(_SLOWEST * _LINE_SAMPLES)] = False

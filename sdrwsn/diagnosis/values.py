@@ -130,12 +130,16 @@ def hear_the_same(samples: Array) -> bool:
 
 
 def is_real(samples: Array) -> bool:
-    """Whether Q is missing, or is only a copy of I: |E x^2| = E |x|^2."""
+    """Whether Q is missing, or is only a copy of I."""
+    return len(samples) >= _BLOCK_ROWS and impropriety(samples) > 1 - _REAL_REMAINDER
+
+
+def impropriety(samples: Array) -> float:
+    """|E x^2| / E |x|^2: 0 where I and Q are alike and unrelated, and 1 for samples on a line."""
     centred = busiest(tidied(samples), _MEASURED_VALUES).astype(complex)
     centred -= centred.mean(axis=0)
     power = float(np.sum(np.abs(centred) ** 2))
-    along_line = float(np.abs(np.sum(centred**2, axis=0)).sum())
-    return len(samples) >= _BLOCK_ROWS and along_line > (1 - _REAL_REMAINDER) * power
+    return float(np.abs(np.sum(centred**2, axis=0)).sum()) / (power + 1e-30)
 
 
 def clipped_share(samples: Array) -> float:
