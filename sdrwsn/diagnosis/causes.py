@@ -5,6 +5,7 @@ reading is the remedy. Where they show and frames still fail, the bursts are mea
 flowgraph, and last of all the link is blamed.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -45,6 +46,7 @@ from sdrwsn.scoring.result import Diagnosis, Result
 
 _FEW_SHARE = 0.5
 _FADING_SHARE = 1 / 3  # Above it, a link is not called weak: a few frames may be unlucky.
+_LUCK_DB = 4.0  # A flowgraph that needs this much more SNR than there is is not worth a trial.
 _FAINTEST_SIGHTED_DB = -4.0  # Where the known symbols only just show.
 _MEASURED_SYMBOLS = 1 << 16  # Sixty usual slots, or five of a network that sends in bursts.
 _FOUND_SHARE = 0.8  # With this share of its frames detected, a receiver is finding them.
@@ -198,9 +200,14 @@ class _Enquiry:
         flowgraph, recording = place.flowgraph, self._recording
         if recording and self._is_foreign:
             remedy = merged_remedy([*reading.findings, *place.findings])
+            # Relays may do far better than the sources' own links, which the SNR is of.
+            is_direct = len(bursts) > 0 and not bursts.relay_groups and not flowgraph.network.relays
+            gain_db = 10 * math.log10(flowgraph.network.destinations)
+            best_db = bursts.snr_db + gain_db if is_direct else math.inf
             typed = recording.overrides | remedy.get("overrides", {})
             for each in mismatch.candidates(bursts, flowgraph, recording.recorded, typed):
-                if not (self._squelched and each.squelched):
+                short_db = link.needed_snr_db(each.flowgraph.layout) - best_db
+                if short_db < _LUCK_DB and not (self._squelched and each.squelched):
                     yield each
         for finding in link.receiver_changes(Derived(flowgraph), is_strong=is_strong):
             if other := changed(flowgraph, finding.remedy["overrides"]):

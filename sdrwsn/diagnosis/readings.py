@@ -199,7 +199,8 @@ def search(
             sighting = lookout.look(reading.tidy, band)
             if sighting and sighting.match > 1.1 * best:
                 return reading, sighting
-    return found or (likeliest, None)
+    # One sample a symbol leaves neither a line nor a band's edges.
+    return found or (likeliest, lookout.look(likeliest.tidy, Band(0.0, 1.0)))
 
 
 def _regroupings(
@@ -231,4 +232,3 @@ def _bands_to_try(samples: Array, stated: Band) -> Iterator[Band]:
             yield Band(centre, symbol_rate)
             if abs(centre) + symbol_rate > 0.5:  # What is left of it seems to lie further in.
                 yield Band(centre + math.copysign(0.28 * symbol_rate, centre), symbol_rate)
-    yield Band(0.0, 1.0)  # One sample a symbol leaves no line either.

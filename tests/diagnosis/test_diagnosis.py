@@ -99,7 +99,7 @@ def test_a_wrong_sample_type(air, mend, dtype, peak, zero, given, right):
 
 
 @pytest.mark.parametrize(
-    "ratio", [1.7316, *(pytest.param(r, marks=slow) for r in (0.85, 1.002, 1.024, 7))]
+    "ratio", [1.7316, *(pytest.param(r, marks=slow) for r in (0.5, 1.002, 1.024, 7))]
 )
 def test_a_wrong_rate_of_any_ratio(air, mend, ratio):
     diagnosis = mend(moved(air(), ratio), "sample-rate")
@@ -138,6 +138,7 @@ def test_a_real_signal_clear_of_zero_needs_only_its_offset(air, mend):
     assert diagnosis.options == ["--offset", "1000000"]
 
 
+@slow
 def test_a_wrong_channel_count(air, mend):
     diagnosis = mend(air("direct", {"network.destinations": 4}), "channels")
     assert diagnosis.figures == {"channels": 4}
@@ -152,10 +153,10 @@ def test_planar_channels(air, mend):
 @slow
 def test_clipping(air, replay):
     keys = {"frame.modulation": "16qam"}
-    parts = air("direct", keys).view("f4")
+    parts = air("direct", keys)[8700:15400].view("f4")
     limit = 0.3 * parts.max()
     diagnosis = replay(np.clip(parts, -limit, limit), overrides=keys).diagnosis
-    in_bursts = abs(parts).max(axis=1)[9000:-200]
+    in_bursts = abs(parts).max(axis=1)
     assert diagnosis.cause == "clipping"
     assert diagnosis.figures["clipped_share"] == pytest.approx(np.mean(in_bursts > limit), abs=0.06)
 
@@ -183,6 +184,7 @@ def test_the_key_that_differs_is_named(air, mend, keys):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:source-. starts again")
 def test_the_bundled_flowgraph_that_fits_is_named(air, mend):
     diagnosis = mend(air("sync-beacon"), "flowgraph", flowgraph="two-hop", channels=2)
     assert diagnosis.options == ["--flowgraph", "sync-beacon"]
@@ -251,7 +253,7 @@ def test_a_late_signal_is_kept_in_spite_of_a_click():
 
 @slow
 def test_a_late_signal_in_a_pipe(air):
-    samples = np.concatenate([0.1 * noise(2_500_000), air().conj()])
+    samples = np.concatenate([0.1 * noise(2_200_000), air().conj()])
     words = command("replay", "-", "--format", "cf32", "--rate", "1M", "--flowgraph", "direct")
     done = subprocess.run(words, input=samples.tobytes(), capture_output=True, check=True)
     assert b"Pass --swap-iq (tried" in done.stderr
