@@ -1,12 +1,13 @@
 """Speed beside the peers, against the targets. Exits with status 1 unless all are met."""
 
 import argparse
+import os
 import sys
 import tempfile
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
-from timing import commands, estimators, network, receivers, search, viterbi
+from timing import commands, estimators, first_run, network, receivers, search, viterbi
 from timing.figures import HEADER, CannotMeasureError
 
 SECTIONS = {
@@ -21,6 +22,7 @@ SECTIONS = {
     "large": network.measure_hundred_nodes,
     "scaling": network.measure_scaling,
     "start-up": commands.measure_start_up,
+    "first-run": first_run.measure,
     "memory": commands.measure_relay_memory,
 }
 
@@ -31,6 +33,7 @@ def main() -> None:
     names = parser.parse_args().sections or list(SECTIONS)
     if unknown := [name for name in names if name not in SECTIONS]:
         parser.error(f"no section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
+    os.environ["SDRWSN_WAIT_FOR_KERNELS"] = "1"  # Or a stand-in might be timed.
     failed = False
     print(HEADER, flush=True)
     with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):

@@ -8,8 +8,9 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.registry import CPUDispatcher
-from numba.extending import intrinsic
+from numba.extending import lower_builtin, type_callable
 
 from sdrwsn._kernel_cache import KernelCache
 from sdrwsn._linking import linking_once
@@ -30,11 +31,13 @@ _OBJECTS_PER_COLLECTION = 100_000
 _KINDS: dict[object, Any] = {None: numba.void, int: numba.int64, float: numba.float64}
 _KINDS[tuple[float, float]] = numba.types.UniTuple(numba.float64, 2)
 _KEPT = "later runs skip this"
+_DEFERRED = "runs are slower until that is done, which may be after this one ends"
 _NOT_KEPT = (
     "no cache can be written, so every run will compile until NUMBA_CACHE_DIR names a writable "
     "folder with free space"
 )
 _listeners: list[Callable[[KernelCache | None], None]] = []
+_defer: Callable[["Kernel", Any], bool] | None = None
 _is_falling_back = False  # Guarded by Numba's lock.
 
 
@@ -52,8 +55,9 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
 
     _cache: Any
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, *, may_interpret: bool = False) -> None:
         super().__init__(function, targetoptions=dict(_OPTIONS))
+        self._interpreted = np.errstate(all="ignore")(function) if may_interpret else None
         self._as_part = _Part(function)
         self.cache: KernelCache | None = None
         # Numba has no public way to do either. Should its private ones change, do without.
@@ -71,10 +75,16 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         if self.cache and self.cache.holds(signature):
             return super().compile(signature)
         expect_slow_step()  # So that a supervisor does not take this for being stuck.
-        announce_compilation(self.cache)
+        _announce(self.cache)
         with self.cache.taking_turn(signature) if self.cache else nullcontext():
             expect_slow_step()
             return super().compile(signature)
+
+    def _compile_for_args(self, *arguments: Any) -> Any:
+        """Numba calls what this returns, when it has no machine code for a call."""
+        if self._interpreted and is_deferred(self, *arguments):
+            return self._interpreted
+        return super()._compile_for_args(*arguments)
 
     def _compile_or_fall_back(self, compile_: Callable[..., Any], *arguments: Any) -> Any:
         """A mistake in the kernel itself fails both ways, and is reported as Numba reports it."""
@@ -97,6 +107,11 @@ def kernel(function: F) -> F:
     return function if numba.config.DISABLE_JIT else cast(F, Kernel(function))
 
 
+def light_kernel(function: F) -> F:
+    """A `kernel` with so little to do that a first run can interpret it while it compiles."""
+    return function if numba.config.DISABLE_JIT else cast(F, Kernel(function, may_interpret=True))
+
+
 def part(function: F) -> F:
     """Called by kernels only. It is cached inside them, and compiles faster with no way in."""
     return function if numba.config.DISABLE_JIT else cast(F, _Part(function))
@@ -116,8 +131,6 @@ def hand_written(emit: Callable[..., Any], needs: str = "avx2") -> Callable[[F],
     """
 
     def decorate(portable: F) -> F:
-        if numba.config.DISABLE_JIT:
-            return portable
         declared, compiled = inspect.signature(portable), inlined(portable)
         parameters = list(declared.parameters.values())
 
@@ -130,18 +143,41 @@ def hand_written(emit: Callable[..., Any], needs: str = "avx2") -> Callable[[F],
             answer = context.get_function(kind, call)(builder, values)
             return context.cast(builder, answer, call.return_type, signature.return_type)
 
-        def declare(_: Any, *kinds: Any) -> Any:
+        def declare(*kinds: Any) -> Any:
             taken = (_KINDS.get(p.annotation, k) for p, k in zip(parameters, kinds, strict=True))
-            return _KINDS.get(declared.return_annotation, kinds[0])(*taken), generate
+            return _KINDS.get(declared.return_annotation, kinds[0])(*taken)
 
-        first = inspect.Parameter("_", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-        declare.__signature__ = inspect.Signature([first, *parameters])  # type: ignore[attr-defined]
-        return cast(F, intrinsic(declare))
+        declare.__signature__ = declared  # type: ignore[attr-defined]
+        type_callable(portable)(lambda _: declare)
+        lower_builtin(portable, numba.types.VarArg(numba.types.Any))(generate)
+        return portable
 
     return decorate
 
 
-def announce_compilation(cache: KernelCache | None) -> None:
+@contextmanager
+def deferring_to(takes: Callable[[Kernel, Any], bool]) -> Iterator[None]:
+    """`takes(kernel, signature)` says whether it will have that compiled elsewhere."""
+    global _defer
+    _defer = takes
+    try:
+        yield
+    finally:
+        _defer = None
+
+
+def is_deferred(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether a kernel is being compiled elsewhere for this call, so that a stand-in should run."""
+    if not _defer or not isinstance(function, Kernel) or function.overloads or not function.cache:
+        return False
+    signature = tuple(map(numba.typeof, arguments))
+    if function.cache.holds(signature) or not _defer(function, signature):
+        return False
+    _announce(function.cache)
+    return True
+
+
+def _announce(cache: KernelCache | None) -> None:
     for listener in _listeners:
         listener(cache)
 
@@ -150,11 +186,11 @@ def announce_compilation(cache: KernelCache | None) -> None:
 def announcing_compilation(tell: Callable[[str], object]) -> Iterator[None]:
     """If a kernel is not in the cache, `tell` the user so, and whether it will be next time."""
     told: list[str] = []
-    compiled: list[KernelCache] = []
+    compiled: set[KernelCache] = set()
 
     def listener(cache: KernelCache | None) -> None:
         if cache:
-            compiled.append(cache)
+            compiled.add(cache)
         if not told:
             told.append(_outlook(cache))
             tell(f"compiling the kernels; {told[0]}")
@@ -164,11 +200,13 @@ def announcing_compilation(tell: Callable[[str], object]) -> Iterator[None]:
         yield
     finally:
         _listeners.remove(listener)
-    if told == [_KEPT] and any(cache.has_failed for cache in compiled):
+    if told in ([_KEPT], [_DEFERRED]) and any(cache.has_failed for cache in compiled):
         tell(f"the kernels were not saved after all; {_NOT_KEPT}")
 
 
 def _outlook(cache: KernelCache | None) -> str:
     if cache is None:
         return f"every run will compile, as Numba {numba.__version__} cannot cache this install"
-    return _KEPT if cache.can_save() else _NOT_KEPT
+    if not cache.can_save():
+        return _NOT_KEPT
+    return _DEFERRED if _defer else _KEPT

@@ -16,7 +16,7 @@ import time
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
@@ -75,36 +75,20 @@ class KernelCache:
     def holds(self, signature: Any) -> bool:
         return self._read(signature) is not None
 
-    def try_lock(self, signature: Any) -> IO[bytes] | None:
-        """An open file that holds the lock, or None if another has it. Raises if there is none."""
-        path = self._lock_path(signature)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        file = path.open("ab")
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            file.close()
-            if isinstance(error, BlockingIOError):
-                return None
-            raise
-        return file
-
     @contextmanager
     def taking_turn(self, signature: Any) -> Iterator[None]:
         """Wait while another process compiles this, and then make the others wait."""
         lock, deadline = None, time.monotonic() + _PATIENCE_SECONDS
         with suppress(Exception):
-            while not (lock := self.try_lock(signature)) and time.monotonic() < deadline:
+            path = self._path(signature).with_suffix(".nbc-lock")
+            while not (lock := try_lock(path)) and time.monotonic() < deadline:
                 time.sleep(_POLL_SECONDS)
         try:
             yield
         finally:
             if lock:
-                self.unlock(signature, lock)
-
-    def unlock(self, signature: Any, lock: IO[bytes]) -> None:
-        with lock, suppress(OSError):
-            self._lock_path(signature).unlink()
+                with lock, suppress(OSError):
+                    path.unlink()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):
@@ -149,9 +133,6 @@ class KernelCache:
             self._paths[signature] = Path(self.cache_path, f"{self._prefix}.{key}.nbc")
         return self._paths[signature]
 
-    def _lock_path(self, signature: Any) -> Path:
-        return self._path(signature).with_suffix(".nbc-lock")
-
     def _remove_stale_files(self, folder: Path) -> None:
         """Those of this module's other stamps, and of modules that have gone."""
         for path in folder.glob("*.nb[ic]*"):
@@ -162,6 +143,17 @@ class KernelCache:
             if outdated or not self._source.with_name(f"{module}.py").exists():
                 with suppress(OSError):
                     path.unlink()
+
+
+def try_lock(path: Path) -> IO[bytes] | None:
+    """An open file that holds the lock at `path` until it is closed, or None if another has it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack, suppress(BlockingIOError):
+        file = stack.enter_context(path.open("ab"))
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        stack.pop_all()
+        return file
+    return None
 
 
 def _checksum(path: Path, payload: bytes | memoryview) -> bytes:

@@ -36,12 +36,11 @@ RUN_MODULE = (
     "runpy.run_module(sys.argv.pop(1), run_name='__main__', alter_sys=True)"
 )
 # Loads this copy of the package, even where the child's own path would find another.
-_PROGRAM = (
+_LOAD_PACKAGE = (
     SAFE_PATH + "from importlib import machinery, util; "
     "spec = machinery.PathFinder.find_spec('sdrwsn', [{root!r}]); "
     "sys.modules['sdrwsn'] = package = util.module_from_spec(spec); "
     "spec.loader.exec_module(package); "
-    "from sdrwsn._processes import serve; serve({pipe})"
 )
 # The matrices are tiny, and BLAS threads would only fight the other children for the cores.
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
@@ -69,8 +68,20 @@ def attempt(call: Callable[[], T]) -> T | Failure:
         return failure
 
 
+def start_python(program: str, name: str, **streams: Any) -> "subprocess.Popen[bytes]":
+    """Run `program` with this copy of the package. `name` is its last argument, for `ps`."""
+    loading = _LOAD_PACKAGE.format(root=str(Path(__file__).parents[1]))
+    return subprocess.Popen(
+        # -u, since it ends without flushing.
+        [sys.executable, "-u", "-c", loading + program, "sdrwsn", name],
+        env=os.environ | _ONE_THREAD,
+        start_new_session=True,  # Ctrl-C reaches the parent alone, which stops the rest.
+        **streams,
+    )
+
+
 class Child:
-    """A process that answers one call at a time. `name` is its last argument, for `ps` to show.
+    """A process that answers one call at a time.
 
     When it is closed, or its parent ends, it gets SIGTERM. A call that must tidy up catches that.
     It imports `modules` while it waits for its first call.
@@ -79,15 +90,12 @@ class Child:
     def __init__(self, name: str, modules: Sequence[str] = ()) -> None:
         self._pipe, far_end = Pipe()
         with far_end:
-            program = _PROGRAM.format(root=str(Path(__file__).parents[1]), pipe=far_end.fileno())
-            self._process = subprocess.Popen(
-                # -u, since it ends without flushing.
-                [sys.executable, "-u", "-c", program, "sdrwsn", name],
+            self._process = start_python(
+                f"from sdrwsn._processes import serve; serve({far_end.fileno()})",
+                name,
                 stdin=subprocess.DEVNULL,
                 stdout=_STANDARD_ERROR,  # Drivers print, and the parent's output may be JSON.
                 pass_fds=[far_end.fileno()],
-                env=os.environ | _ONE_THREAD,
-                start_new_session=True,  # Ctrl-C reaches the parent alone, which stops the rest.
             )
         self._send((sys.path, modules))
 

@@ -15,6 +15,8 @@ os.environ["SOAPY_SDR_PLUGIN_PATH"] = str(MODULE_FOLDER)
 
 # The matrices are tiny; BLAS threads would only fight the other test worker for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tests are of the compiled kernels, and leave no compiler behind.
+os.environ["SDRWSN_WAIT_FOR_KERNELS"] = "1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

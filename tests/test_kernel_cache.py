@@ -277,5 +277,5 @@ def test_processes_that_start_cold_together_compile_each_signature_once(tiny):
 
 def test_a_process_that_was_paused_while_compiling_is_not_waited_for_long(tiny, monkeypatch):
     monkeypatch.setattr(_kernel_cache, "_PATIENCE_SECONDS", 0.05)
-    with tiny.load().total.cache.try_lock((numba.int64,)):
+    with tiny.load().total.cache.taking_turn((numba.int64,)):
         assert tiny.run() == (1112, COMPILED)

@@ -109,6 +109,8 @@ def run(
         placement = _head_start(stack, loaded, frames) if is_plain else None
         with importing():
             from sdrwsn.network.run import run as run_network
+        if not (realtime or watch or record or per_frame):
+            _start_before_compiled(stack, loaded)
 
         with watching(watch, watch_port) as watcher:
             with (
@@ -149,6 +151,16 @@ def _head_start(stack: ExitStack, flowgraph: "Flowgraph", frames: int | None) ->
     derived = Derived(flowgraph)
     num_frames = run_facts(derived, 0, frames).frames
     return stack.enter_context(placing(derived, num_frames, has_head_start=True))
+
+
+def _start_before_compiled(stack: ExitStack, flowgraph: "Flowgraph") -> None:
+    """Where a slow receiver only slows the air. Radios and live messages need the kernels."""
+    from sdrwsn._background import compiling_in_background
+    from sdrwsn.config.flowgraph import Derived
+
+    derived = Derived(flowgraph)
+    if derived.waits_for_host and not derived.message_inputs:
+        stack.enter_context(compiling_in_background())
 
 
 def replay(

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from sdrwsn._jit import is_deferred
 from sdrwsn._types import Array
 from sdrwsn.detection.estimators import BuiltinEstimator
 from sdrwsn.detection.kernels import decisions, feedback, frames as kernels, phase_loops, tracking
@@ -14,9 +15,11 @@ from sdrwsn.detection.multipath.equaliser import Decide
 from sdrwsn.detection.perfect import whiten_by_truth
 from sdrwsn.detection.receivers import FrameReceiver
 from sdrwsn.detection.spec import ChannelState, Detection, ReceiverSpec
+from sdrwsn.detection.stand_in import StandInReceiver
 from sdrwsn.estimation.fit import Noise
 from sdrwsn.estimation.kernels import FROZEN, STATE_SIZE
 from sdrwsn.phy.constellation import Constellation
+from sdrwsn.stream.tasks import check_stop
 from sdrwsn.sync.correlator import offset_bank
 
 _DETECTORS = {"mmse": decisions.MMSE, "zf": decisions.ZF, "ml": decisions.ML}
@@ -58,9 +61,16 @@ class FastReceiver(FrameReceiver):
             points=points_of(constellation),
             wander=spec.wander,
         )
+        self._stand_in = StandInReceiver(spec, estimator, detector, self._past_offsets)
 
     def _detect_flat(self, frames: Array, out: Detection, first: int) -> int:
-        return kernels.detect_frames(self._plan, frames, out, first)
+        for index in range(first, len(frames)):
+            if not is_deferred(kernels.detect_frames, self._plan, frames, out, index):
+                return kernels.detect_frames(self._plan, frames, out, index)
+            check_stop()
+            if self._stand_in._detect_flat(frames[: index + 1], out, index) == index:
+                return index
+        return len(frames)
 
     def _detect_with_truth(self, frame: Array, out: Detection, truth: ChannelState) -> None:
         training = train(self._plan.search, frame)

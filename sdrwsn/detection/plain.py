@@ -5,6 +5,7 @@ hop's copy at one antenna. Relays forward their own noise, so the noise is colou
 Where H has several taps, `multipath.receive` takes this one's place.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,10 @@ class Steps(NamedTuple):
     """The sources' carriers, which `sent` includes."""
 
 
+DetectStretch = Callable[[Array, Array, Estimator, SymbolDetector, Constellation], Steps]
+"""`detect_in_turn`, or a quicker way to its answer."""
+
+
 class Outcome(NamedTuple):
     steps: Steps
     taps: Array
@@ -57,6 +62,7 @@ def receive(
     make_estimator: EstimatorMaker,
     detector: SymbolDetector,
     constellation: Constellation,
+    detect: DetectStretch | None = None,
 ) -> Outcome:
     """Detect a frame's `data`, of shape (symbols, branches), given what its `training` told."""
     live, levels, radio_of_branch, sources, offsets, variances, known, _ = training
@@ -82,7 +88,7 @@ def receive(
             offsets, variances, snrs, len(known.sent), len(sent), spec.wander
         )
         carriers = Carriers(loops, radio_of_branch, snrs[len(sources) :])
-        steps = track(data, noise, carriers, estimator, detector, constellation)
+        steps = track(data, noise, carriers, estimator, detector, constellation, detect)
         if done + 1 < spec.passes:
             if smoothed := smooth_frame(estimator, known, steps.sent, steps.received):
                 again = detect_again(smoothed, steps.received, steps.turn, detector, constellation)
@@ -104,6 +110,34 @@ def learn(estimator: Estimator, sent: Array, received: Array) -> Array:
     return errors
 
 
+def detect_in_turn(
+    received: Array,
+    turns: Array,
+    estimator: Estimator,
+    detector: SymbolDetector,
+    constellation: Constellation,
+) -> Steps:
+    """For each symbol: detect, decide and update. `turns` are the sources' carriers."""
+    rows = []
+    for r, turn in zip(received, turns, strict=True):
+        channel, whitener = estimator.channel * turn, estimator.whitener
+        h, white = (channel, r) if whitener is None else (whitener @ channel, whitener @ r)
+        (symbols,), (llr,), variance = detector.detect(h, white[None], constellation)
+        s = constellation.decide(llr)
+        error, bound, trusted = r - channel @ s, estimator.bound, True
+        if bound is None or norm(error) > bound:
+            if whitener is None:
+                s, error = refine_decisions(s, error, channel, constellation)
+            else:
+                s = refine_decisions(s, whitener @ error, h, constellation)[0]
+                error = r - channel @ s
+            if bound is not None and not estimator.needs_every_symbol:
+                trusted = bool(norm(error) <= bound or abs(llr).min() > SURE_LLR)
+        updated = trusted and np.all(estimator.update(s[None] * turn, r[None]))
+        rows.append((symbols, llr, variance, s * turn, r, error, bound or 0.0, updated, turn))
+    return Steps(*map(np.array, zip(*rows, strict=True)))
+
+
 def track(
     data: Array,
     noise: Noise,
@@ -111,30 +145,15 @@ def track(
     estimator: Estimator,
     detector: SymbolDetector,
     constellation: Constellation,
+    detect: DetectStretch | None = None,
 ) -> Steps:
-    """For each symbol: whiten, detect, decide and update. Now and then, steer the carriers."""
-    stretches = []
+    """For each stretch of symbols: undo the radios' carriers, whiten, detect, and steer."""
+    detect, stretches = detect or detect_in_turn, []
     for first in range(0, len(data), LOOP_SYMBOLS):
         branches = data[first : first + LOOP_SYMBOLS]
         of_sources, of_branches = carriers.ahead(np.arange(len(branches)))
-        rows = []
-        for r, turn in zip(branches / of_branches @ noise.whitener.T, of_sources, strict=True):
-            channel, whitener = estimator.channel * turn, estimator.whitener
-            h, white = (channel, r) if whitener is None else (whitener @ channel, whitener @ r)
-            (symbols,), (llr,), variance = detector.detect(h, white[None], constellation)
-            s = constellation.decide(llr)
-            error, bound, trusted = r - channel @ s, estimator.bound, True
-            if bound is None or norm(error) > bound:
-                if whitener is None:
-                    s, error = refine_decisions(s, error, channel, constellation)
-                else:
-                    s = refine_decisions(s, whitener @ error, h, constellation)[0]
-                    error = r - channel @ s
-                if bound is not None and not estimator.needs_every_symbol:
-                    trusted = bool(norm(error) <= bound or abs(llr).min() > SURE_LLR)
-            updated = trusted and np.all(estimator.update(s[None] * turn, r[None]))
-            rows.append((symbols, llr, variance, s * turn, r, error, bound or 0.0, updated, turn))
-        stretches.append(Steps(*map(np.array, zip(*rows, strict=True))))
+        white = branches / of_branches @ noise.whitener.T
+        stretches.append(detect(white, of_sources, estimator, detector, constellation))
         carriers.steer(stretches[-1], estimator.channel, noise, constellation)
     return Steps(*map(np.concatenate, zip(*stretches, strict=True)))
 
@@ -179,9 +198,8 @@ class Carriers(NamedTuple):
         length, snrs = len(steps.sent), self.radio_snrs + 1e-30
         correlation = noise.whitener.conj().T @ steps.error.T @ steps.sent.conj() / length
         of_branches = np.vecdot(noise.cholesky @ channel, correlation).imag
-        phase_errors = np.r_[
-            source_phase_errors(steps.symbols, steps.variance, constellation),
-            np.bincount(self.radio_of_branch, of_branches) / snrs,
-        ]
-        information = 2 * length * np.r_[1 / steps.variance[-1], snrs]
+        of_sources = source_phase_errors(steps.symbols, steps.variance, constellation)
+        of_radios = np.bincount(self.radio_of_branch, of_branches) / snrs
+        phase_errors = np.concatenate([of_sources, of_radios])
+        information = 2 * length * np.concatenate([1 / steps.variance[-1], snrs])
         self.loops.steer(phase_errors, information, length, peers=len(snrs))

@@ -110,6 +110,7 @@ class PlainReceiver(FrameReceiver):
     """`decide` is a fast path for `detector` behind an equaliser, if it has one."""
 
     batch_frames = 1
+    _detect_stretch: plain.DetectStretch | None = None
 
     def __init__(
         self,
@@ -132,7 +133,8 @@ class PlainReceiver(FrameReceiver):
                 return index
             if heard.any():
                 parts = self._make_estimator, self._detector, self._constellation
-                outcome = plain.receive(frame[len(spec.known) :], training, spec, *parts)
+                data = frame[len(spec.known) :]
+                outcome = plain.receive(data, training, spec, *parts, self._detect_stretch)
                 self._keep(out.of_frame(index), training, outcome)
         return len(frames)
 

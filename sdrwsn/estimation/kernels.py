@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sdrwsn._jit import inlined, kernel, part
+from sdrwsn._jit import inlined, kernel, light_kernel, part
 from sdrwsn._types import Array
 from sdrwsn.estimation.lanes import TILE
 from sdrwsn.estimation.vectors import (
@@ -33,7 +33,7 @@ _LEAST_ENERGY, _MOST_ENERGY = 1e-30, 1e30
 _LEAST_USUAL, _MOST_USUAL = 1e-15, 1e15
 
 
-@kernel
+@light_kernel
 def run(
     rule: int, h: Array, p: Array, state: Array, sent: Array, received: Array, updated: Array
 ) -> bool:

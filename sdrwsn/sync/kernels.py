@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdrwsn._jit import kernel, part
+from sdrwsn._jit import kernel, light_kernel, part
 from sdrwsn._types import Array
 from sdrwsn.phy.kernels import polyphase
 from sdrwsn.sync.word_fit import ECHO_SYMBOLS, GRID_GAIN, LEAST_UNEXPLAINED, TIMING_SIGMAS
@@ -68,7 +68,7 @@ class Found(NamedTuple):
     """How much later than its slot's position each antenna was sampled."""
 
 
-@kernel
+@light_kernel
 def follow_slots(
     grid: Grid,
     samples: Array,
