@@ -10,9 +10,7 @@ from sdrwsn._checks import check_count, check_number
 from sdrwsn._cores import MAX_WORKERS, usable_cores
 from sdrwsn._errors import InputError
 from sdrwsn._processes import Pool
-from sdrwsn.config.flowgraph import Derived
 from sdrwsn.config.loading import FlowgraphLike
-from sdrwsn.experiments.sweep.closed_forms import closed_forms
 from sdrwsn.experiments.sweep.cluster import Cluster
 from sdrwsn.experiments.sweep.grid import check_grid
 from sdrwsn.experiments.sweep.journal import Journal, open_journal
@@ -87,9 +85,6 @@ def sweep(
         result = SweepResult(
             plan.first.name, level, seed, batch_frames, precision, schedule.results
         )
-        for point, figures in zip(plan.points, result.points, strict=True):
-            for name, value in closed_forms(Derived(point.flowgraph)).items():
-                setattr(figures, f"{name}_theory", value)
         if out is not None:
             result._folder = Path(out).absolute()
             write_tables(result, Path(out))

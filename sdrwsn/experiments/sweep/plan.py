@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from sdrwsn._errors import InputError, InputWarning
 from sdrwsn.config.flowgraph import Derived, Flowgraph
 from sdrwsn.config.loading import FlowgraphLike, build, load_flowgraph
 from sdrwsn.emulator.trace import load_trace
+from sdrwsn.experiments.sweep.closed_forms import closed_forms
 from sdrwsn.experiments.sweep.grid import MAX_POINTS, Grid, label_of, labelled
 from sdrwsn.experiments.sweep.own_code import OwnCode
 from sdrwsn.experiments.sweep.schemes import SCHEME, Schemes, with_scheme
@@ -33,6 +35,10 @@ class Point:
     """The same text for points that differ in `receiver` keys alone."""
     frames_lost_together: int
     """How many frames in a row one unlucky draw can ruin."""
+
+    @cached_property
+    def theory(self) -> dict[str, float]:
+        return closed_forms(Derived(self.flowgraph))
 
 
 @dataclass(frozen=True)

@@ -80,6 +80,7 @@ def summarise(point: Point, batches: Sequence[Counts], precision: float) -> Poin
     columns["bits_delivered"] = 8 * point.flowgraph.layout.payload_bytes * columns["frames_ok"]
     figures: dict[str, Any] = dict.fromkeys(("update_rate", "update_rate_low", "update_rate_high"))
     figures |= estimate_figures(columns, point.flowgraph, point.frames_lost_together)
+    figures |= {f"{name}_theory": value for name, value in point.theory.items()}
     totals = {name: sum(getattr(batch, name) for batch in batches) for name in _TOTALS}
     precise = (figures["ber_high"] - figures["ber_low"]) / 2 < precision * figures["ber"]
     return PointResult(point.settings, **figures, **totals, precise=precise)
