@@ -46,7 +46,7 @@ def _name_places(axes: Axes, together: dict[tuple[float, ...], list[str]]) -> No
         name = f"{first}, ..." if others else first
         axes.annotate(
             "destination" if first.startswith("destination") else name,
-            at,
+            (at[0], at[1]),
             xytext=(0, -13 if crowded else 6),
             textcoords="offset points",
             horizontalalignment="center",
