@@ -32,17 +32,18 @@ class Air:
         self._cycle_samples = derived.flowgraph.layout.cycle_samples
         self._world = world = World(derived, seed)
         names = [name for group in self._stage.groups for name in topology.groups[group]]
+        self.transmitters = [name for name in names if name in topology.transmitters]
         self._radios = {name: EmulatedRadio(derived, world, name) for name in names}
         self._media = {name: Medium() for name in names if topology.num_channels(name)}
         self._leaving: defaultdict[tuple[int, int], list[tuple[str, Chunk]]] = defaultdict(list)
         """By hop and cycle, the bursts since the last step, each with its sender."""
-        self._busy_until = dict.fromkeys(topology.transmitters, start_time)
+        self._busy_until = dict.fromkeys(self.transmitters, start_time)
         """When each node's bursts so far would end, if they were sent one after another."""
         # The destination is first, so that it can work while the others' samples are made.
         self._antennas = (
             {DESTINATION: topology.antennas} if DESTINATION in self._stage.groups else {}
         )
-        self._antennas |= {name: (name,) for name in names if name in topology.transmitters}
+        self._antennas |= {name: (name,) for name in self.transmitters}
         self._losses = {
             node: SampleLoss(derived, world.label("loss", node), antennas[0], start_time)
             for node, antennas in self._antennas.items()

@@ -67,14 +67,8 @@ class Emulator:
         self.air = Air(derived, seed, start_time, stage)
         self._step = step_samples(derived)
         self._guests = guests
-        names = (*self._topology.node_names, *self._topology.antennas)
-        self._names = tuple(name for name in names if name not in guests)
-        groups = stage.groups if stage else self._topology.groups
-        self._awaited = [
-            name
-            for name, hop, _ in self._topology.transmitters.values()
-            if name not in guests and self._topology.hop_names[hop] in groups
-        ]
+        self._senders = [name for name in self.air.transmitters if name not in guests]
+        self._names = (*self._senders, DESTINATION, *self._topology.antennas)
         self.peers: dict[str, _Peer] = {}
         self._seen: set[str] = set()
         self.end_time = 0
@@ -122,7 +116,7 @@ class Emulator:
 
     def absent(self) -> list[str]:
         """The nodes that have never joined."""
-        missing = [name for name in self._awaited if name not in self._seen]
+        missing = [name for name in self._senders if name not in self._seen]
         if DESTINATION in self._seen:
             return missing
         antennas = [name for name in self._topology.antennas if name not in self._seen]
