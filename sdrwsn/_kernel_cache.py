@@ -27,6 +27,7 @@ import llvmlite  # type: ignore[import-untyped]
 import numba
 import numpy as np
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 _PYTHON = f"py{sys.version_info.major}{sys.version_info.minor}"
 _SCALARS = (int, float, complex, str, np.generic)
@@ -93,7 +94,9 @@ class KernelCache:
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):
             if payload := self._read(signature):
-                context.refresh()
+                # Machine code needs the runtime alone. Numba's `refresh` would also load all that
+                # it takes to compile, which is a quarter of a short run.
+                rtsys.initialize(context)
                 return self._packer.rebuild(context, pickle.loads(payload))
         return None
 
