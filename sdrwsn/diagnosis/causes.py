@@ -6,6 +6,7 @@ flowgraph, and last of all the link is blamed.
 """
 
 import math
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ from sdrwsn.diagnosis.placement import (
     placements,
     within_search,
 )
-from sdrwsn.diagnosis.readings import REAL, Reading, clipping, search, swap_finding
+from sdrwsn.diagnosis.readings import REAL, Reading, clipping, not_numbers, search, swap_finding
 from sdrwsn.diagnosis.sighting import Lookout, Sighting
 from sdrwsn.diagnosis.spectrum import Band, bands, busiest, stands_out
 from sdrwsn.diagnosis.trial import (
@@ -50,8 +51,8 @@ _LUCK_DB = 4.0  # A flowgraph that needs this much more SNR than there is is not
 _FAINTEST_SIGHTED_DB = -4.0  # Where the known symbols only just show.
 _MEASURED_SYMBOLS = 1 << 16  # Sixty usual slots, or five of a network that sends in bursts.
 _FOUND_SHARE = 0.8  # With this share of its frames detected, a receiver is finding them.
-# Rayleigh fading costs a link about this much. One with more to spare is not weak.
-_FADING_MARGIN_DB = 8.0
+# With this much to spare, even a link in Rayleigh fading delivers half its frames.
+_FADING_MARGIN_DB = 3.0
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,17 @@ def diagnose(
     rerun: Callable[[Flowgraph], int] | None = None,
 ) -> Diagnosis | None:
     """For a run or a replay that fell short. `rerun` gives the frames of a short emulated run."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # What a trial meets is no news to the user.
-        return _Enquiry(derived, result, witness, recording).diagnosis(rerun)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # What a trial meets is no news to the user.
+            return _Enquiry(derived, result, witness, recording).diagnosis(rerun)
+    except Exception as error:  # The result must not be lost for want of an explanation.
+        if os.environ.get("SDRWSN_TRACEBACK"):
+            raise
+        warnings.warn(
+            f"few frames arrived, and finding out why failed: {error!r}", RuntimeWarning, 3
+        )
+        return None
 
 
 class _Enquiry:
@@ -120,6 +129,8 @@ class _Enquiry:
             return self._weak([], result, link.emulated_snr_db(derived))
         for excerpt in self._excerpts:
             reading, sighting = search(excerpt, self._stated, self._lookout, self._file_map)
+            if is_few and not reading.findings and (junk := not_numbers(reading.samples)):
+                return diagnosis_of([junk])
             if sighting:
                 return self._of_frames(reading, sighting)
             if reading.findings or is_real(excerpt.samples):
@@ -134,7 +145,8 @@ class _Enquiry:
         if sighting.mirrored and not is_mono:
             reading = reading.then(swapped(reading.samples), swap_finding(self._file_map))
         findings = list(reading.findings)
-        flowgraph = changed(self._derived.flowgraph, merged_remedy(findings).get("overrides", {}))
+        keys = merged_remedy(findings).get("overrides")
+        flowgraph = changed(self._derived.flowgraph, keys) if keys else self._derived.flowgraph
         if flowgraph is None:
             return diagnosis_of(findings)
         places = placements(sighting, self._tuning, flowgraph, self._file_map)
@@ -163,7 +175,8 @@ class _Enquiry:
     ) -> Diagnosis | None:
         """The frames are there, and reading them rightly, as `trial` did, is not enough."""
         layout, clipped = place.flowgraph.layout, self._clipping(reading.samples)
-        snr_db = bursts.snr_db if len(bursts) else _FAINTEST_SIGHTED_DB
+        each_db = 10 * math.log10(layout.num_sources)  # They all send at once.
+        snr_db = bursts.snr_db - each_db if len(bursts) else _FAINTEST_SIGHTED_DB
         is_strong = snr_db > link.needed_snr_db(layout) + _FADING_MARGIN_DB
         to_beat = 1.25 * trial.frames_ok if trial else 0
         others = self._candidates(reading, bursts, place, is_strong and not clipped)
@@ -188,6 +201,8 @@ class _Enquiry:
         if not sure and share_of(self._result) >= _FOUND_SHARE:
             is_few = self._share < _FEW_SHARE
             return diagnosis_of([link.dropouts(self._result, self._expected)]) if is_few else None
+        if not sure and len(bursts) == 1 and is_strong and not self._result.frames_detected:
+            return diagnosis_of([Finding("too-short", "the only burst is cut off")])
         if not is_strong:
             return self._weak(sure, trial if sure and trial else self._result, snr_db)
         if not sure and self._is_marginal:

@@ -11,6 +11,7 @@ from sdrwsn.stream.chunk import Chunk
 
 # A stretch is as loud as its third loudest block: a click fills two at most, and a burst more.
 _BLOCK_SAMPLES, _LOUD_BLOCKS = 256, 3
+_STRIDE = 2  # Every other block is enough for that, at half the cost.
 _LOUDER = 1.25  # Noise alone seldom beats its own record by 1 dB.
 _LONGEST_FILLED_GAP = 1 << 16
 
@@ -28,7 +29,7 @@ class _Stretch:
     num_values: int = 0
 
     def add(self, chunk: Chunk) -> None:
-        self.chunks.append(chunk)
+        self.chunks.append(chunk.with_data(chunk.data.copy()))
         self.num_values += chunk.data.size
 
     def joined(self) -> Excerpt:
@@ -50,7 +51,7 @@ class Loudest:
         self._before: Chunk | None = None
 
     def add(self, chunk: Chunk) -> None:
-        chunk, power = chunk.with_data(chunk.data.copy()), _loudness(chunk.data)
+        power = _loudness(chunk.data)
         latest = self._stretches[-1] if self._stretches else None
         if latest is None or power > _LOUDER * latest.power:
             if latest is None or latest.num_values > self._num_values // 2:
@@ -73,7 +74,7 @@ class Loudest:
 def _loudness(samples: Array) -> float:
     size = min(_BLOCK_SAMPLES, len(samples))
     whole = np.ascontiguousarray(samples[: len(samples) // size * size])
-    blocks = whole.view(np.float32).reshape(len(samples) // size, -1)
+    blocks = whole.view(np.float32).reshape(len(samples) // size, -1)[::_STRIDE]
     with np.errstate(all="ignore"):
         powers = np.einsum("ij,ij->i", blocks, blocks) / size
     powers = np.sort(powers[np.isfinite(powers)])[-_LOUD_BLOCKS:]

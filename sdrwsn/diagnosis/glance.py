@@ -60,7 +60,7 @@ class Glance:
     def _of_frames(self, samples: Array) -> Iterator[Finding]:
         """Only sdrwsn's own frames prove these: other signals may be anywhere, either way up."""
         file_map = self._file_map
-        counts = likely_channels(samples) if file_map.container == "raw" else []
+        counts = likely_channels(samples) if file_map.container.startswith("raw") else []
         if counts and file_map.channels not in counts and _sight(regrouped(samples, counts[0])):
             finding = channels_finding(counts[0], file_map.channels)
             finding.remedy.pop("overrides")

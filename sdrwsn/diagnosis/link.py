@@ -200,8 +200,7 @@ def distorted(result: Result, snr_db: float, is_foreign: bool) -> Finding:
 
 
 def no_signal(samples: Array, seconds: float) -> Finding:
-    with np.errstate(all="ignore"):
-        power = float(np.mean(np.abs(samples[np.isfinite(samples)].astype(complex)) ** 2))
+    power = float(np.mean(np.abs(samples[np.isfinite(samples)].astype(complex)) ** 2))
     advice = "check the frequency, the antenna and the gain, and that the source is sending"
     if not power > 0:
         return Finding("no-signal", "no signal: every sample is zero", advice=advice)

@@ -45,6 +45,8 @@ def candidates(
     if network:
         yield from _bundled(bursts, flowgraph, typed)
     measured = [network | keys for keys in lengths]
+    if len(bursts) < _LEAST_BURSTS:  # Too few to say where one ends.
+        measured.insert(0, network)
     codes: list[dict[str, Any]] = [{}, _other_code(flowgraph)]
     modulations = [
         {"frame.modulation": m} for m in CONSTELLATIONS if m != flowgraph.frame.modulation

@@ -57,7 +57,11 @@ def _rates(
     step = round(1 / sighting.band.symbol_rate * derived.sample_rate_hz / given.rate_hz)
     is_whole = abs(step * heard_hz / derived.sample_rate_hz - 1) < 2 * tolerance and 2 <= step <= 16
     keys = {"frame.samples_per_symbol": step}
-    if is_whole and file_map.container != "raw" and (other := changed(flowgraph, keys)):
+    if (
+        is_whole
+        and not file_map.container.startswith("raw")
+        and (other := changed(flowgraph, keys))
+    ):
         other_rate = hertz(roundest(rate_hz, tolerance * rate_hz), "S/s")
         text = (
             f"the flowgraph does not match the signal: {speeds}. A symbol has {step} samples, "

@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
 from sdrwsn.diagnosis.excerpts import Excerpt
@@ -28,6 +30,7 @@ from sdrwsn.iq.reader import IqFile
 # Clipping this share of a Gaussian signal leaves distortion 20 dB below it.
 _HARMFUL_CLIPPING = 0.05
 _NEIGHBOURS_ALIKE = 0.25  # At two samples a symbol, successive ones have a correlation of 0.6.
+_ABSURD, _HARMFUL_NAN = 1e18, 1e-4  # Its square overflows; and one in every few frames.
 _ALIGNMENT_BYTES = 16  # The widest sample.
 
 REAL = Finding(
@@ -104,6 +107,16 @@ def clipping(samples: Array, advice: str) -> Finding | None:
         return None
     text = f"the signal is clipped: {share:.0%} of its samples are at the limit"
     return Finding("clipping", text, {"clipped_share": round(share, 3)}, advice=advice)
+
+
+def not_numbers(samples: Array) -> Finding | None:
+    """Where no other type fits the bytes either."""
+    parts = np.ascontiguousarray(samples).view(np.float32)
+    share = 1 - float(np.mean(np.abs(parts) < _ABSURD))
+    if share < _HARMFUL_NAN:
+        return None
+    text = f"{share:.2%} of the values are NaN or absurdly large: the samples are damaged, or no IQ"
+    return Finding("not-numbers", text, {"not_numbers_share": share})
 
 
 def off_centre(offset_hz: float, given_hz: float) -> Finding:

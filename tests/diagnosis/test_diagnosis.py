@@ -236,6 +236,12 @@ def test_noise_is_no_signal(replay, make):
     assert (diagnosis.cause, diagnosis.options) == ("no-signal", [])
 
 
+def test_samples_that_are_not_numbers(replay):
+    samples = noise(4000)
+    samples[::100] = complex(np.nan, np.nan)
+    assert replay(samples).diagnosis.figures == pytest.approx({"not_numbers_share": 0.01})
+
+
 def test_a_recording_of_another_band(replay):
     diagnosis = replay(noise(5000), frequency=433.92e6).diagnosis
     assert (diagnosis.cause, diagnosis.figures) == ("outside-band", {"offset_hz": 481.08e6})
