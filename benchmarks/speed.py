@@ -17,6 +17,7 @@ SECTIONS = {
     "searching": receivers.measure_searching,
     "search": search.measure,
     "recorded": receivers.measure_recorded,
+    "hard-channels": receivers.measure_hard_channels,
     "own": receivers.measure_own_estimator,
     "network": network.measure_three_hop,
     "large": network.measure_hundred_nodes,

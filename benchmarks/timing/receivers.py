@@ -77,9 +77,21 @@ def measure_recorded(scratch: Path) -> Iterator[Figure]:
     basis = f"{rounded(rates['auto'])} and {rounded(rates['one'])} MS/s"
     ratio = rates["auto"] / rates["one"]
     yield Figure("The same / with `taps = 1`", basis, ratio, "times", "at least", 0.85)
-    for name, num_frames in [("multipath", 60), ("sync-burst", 60)]:
-        rate = _recorded(name, num_frames, scratch, {name: {}})[name]
-        yield Figure(f"`{name}` receiver", _RECORDED.format(num_frames), rate, "MS/s")
+    rate = _recorded("sync-burst", 60, scratch, {"": {}})[""]
+    yield Figure("`sync-burst` receiver", _RECORDED.format(60), rate, "MS/s")
+
+
+def measure_hard_channels(scratch: Path) -> Iterator[Figure]:
+    """The `three-hop` network with the receivers for echoes and for fast fading."""
+    kalman = {"receiver.estimator": "sm-kalman"}
+    for label, name, keys, target in [
+        ("`multipath` receiver", "multipath", {}, 1),
+        ("`three-hop` with `sm-kalman`", "three-hop", kalman, 1),
+        ("`fast-fading` receiver", "fast-fading", {}, 1),
+        ("`multipath` with `sm-kalman`", "multipath", kalman, None),
+    ]:
+        rate = _recorded(name, 100, scratch, {"": {}}, keys)[""]
+        yield Figure(label, _RECORDED.format(100), rate, "MS/s", "at least", target)
 
 
 def measure_own_estimator(scratch: Path) -> Iterator[Figure]:
@@ -101,9 +113,11 @@ def measure_own_estimator(scratch: Path) -> Iterator[Figure]:
     yield Figure("Receiver with `examples/nlms.py`", basis, rates["own"], "frames/s")
 
 
-def _recorded(name: str, num_frames: int, scratch: Path, keys: dict[str, dict]) -> dict[str, float]:
-    """The rate with each of these `keys`, on one recording."""
-    flowgraph = sdrwsn.load_flowgraph(name)
+def _recorded(
+    name: str, num_frames: int, scratch: Path, keys: dict[str, dict], common: dict | None = None
+) -> dict[str, float]:
+    """The rate with each of these `keys`, on one recording that was made with the `common` ones."""
+    flowgraph = sdrwsn.load_flowgraph(name, common)
     layout, rng = flowgraph.layout, np.random.default_rng(0)
     files, payloads = [], []
     for source in range(1, layout.num_sources + 1):
@@ -113,7 +127,7 @@ def _recorded(name: str, num_frames: int, scratch: Path, keys: dict[str, dict]) 
         files.append(str(path))
         payloads += own
     capture = scratch / "capture"
-    sending = sdrwsn.load_flowgraph(name, {"payload.files": files})
+    sending = sdrwsn.load_flowgraph(flowgraph, {"payload.files": files})
     live = sdrwsn.run(sending, record=capture, overwrite=True)
     require(live.frames_ok > 0.8 * len(payloads), f"the run delivered {live.frames_ok} frames")
     samples = sdrwsn.open_iq(capture).read()

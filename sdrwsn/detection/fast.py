@@ -1,6 +1,5 @@
 """The plain receiver's fast path: built-in estimators and detectors, in one kernel."""
 
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -8,29 +7,24 @@ import numpy as np
 from sdrwsn._jit import is_deferred
 from sdrwsn._types import Array
 from sdrwsn.detection.estimators import BuiltinEstimator
-from sdrwsn.detection.kernels import decisions, feedback, frames as kernels, phase_loops, tracking
+from sdrwsn.detection.kernels import decisions, frames as kernels, phase_loops, tracking
 from sdrwsn.detection.kernels.constellation import points_of
 from sdrwsn.detection.kernels.training import Search, train
-from sdrwsn.detection.multipath.equaliser import Decide
 from sdrwsn.detection.perfect import whiten_by_truth
 from sdrwsn.detection.receivers import FrameReceiver
 from sdrwsn.detection.spec import ChannelState, Detection, ReceiverSpec
 from sdrwsn.detection.stand_in import StandInReceiver
 from sdrwsn.estimation.fit import Noise
 from sdrwsn.estimation.kernels import FROZEN, STATE_SIZE
-from sdrwsn.phy.constellation import Constellation
 from sdrwsn.stream.tasks import check_stop
 from sdrwsn.sync.correlator import offset_bank
-
-_DETECTORS = {"mmse": decisions.MMSE, "zf": decisions.ZF, "ml": decisions.ML}
 
 
 class FastReceiver(FrameReceiver):
     batch_frames = 32  # Enough to hide the cost of a call, and few enough to stay in the cache.
 
     def __init__(self, spec: ReceiverSpec, estimator: BuiltinEstimator, detector: str) -> None:
-        constellation = spec.layout.constellation
-        super().__init__(spec, estimator, compiled_decisions(detector, constellation))
+        super().__init__(spec, estimator, detector)
         num_branches, count = spec.layout.num_branches, spec.layout.num_sources
         bounds = np.zeros((spec.passes, num_branches + 1, count + 1))
         for done, live, heard in np.ndindex(bounds.shape):
@@ -57,8 +51,8 @@ class FastReceiver(FrameReceiver):
             blank=_blank_tracker(spec, estimator),
             from_zero=spec.from_zero and estimator.adapts,
             shrinks=estimator.name == "mmse",
-            detector=_DETECTORS[detector],
-            points=points_of(constellation),
+            detector=decisions.DETECTOR_CODES[detector],
+            points=points_of(spec.layout.constellation),
             wander=spec.wander,
         )
         self._stand_in = StandInReceiver(spec, estimator, detector, self._past_offsets)
@@ -97,10 +91,6 @@ class FastReceiver(FrameReceiver):
             tracking.track(tracker, self._plan.detector, self._plan.points, air, span, out, unused)
         out.heard[sources], out.cfo[sources] = True, training.offsets[: len(sources)]
         out.channel[np.ix_(live, sources)] = truth.final_channel[np.ix_(live, sources)]
-
-
-def compiled_decisions(detector: str, constellation: Constellation) -> Decide:
-    return partial(feedback.decide, _DETECTORS[detector], constellation)
 
 
 def _least_echoes(spec: ReceiverSpec) -> Array:

@@ -1,18 +1,16 @@
 """What the two receivers share, and the plain one behind that interface."""
 
 from abc import ABC, abstractmethod
-from functools import partial
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sdrwsn._types import Array
 from sdrwsn.detection import plain
-from sdrwsn.detection.detectors import SymbolDetector
+from sdrwsn.detection.detectors import DETECTORS, SymbolDetector
+from sdrwsn.detection.echoes import is_dispersive
 from sdrwsn.detection.estimators import EstimatorMaker
-from sdrwsn.detection.multipath import equaliser, receive as multipath
-from sdrwsn.detection.multipath.equaliser import Decide
-from sdrwsn.detection.multipath.lags import is_dispersive
-from sdrwsn.detection.multipath.perfect import receive_with_truth
 from sdrwsn.detection.perfect import Oracle, whiten_by_truth
 from sdrwsn.detection.spec import (
     ChannelState,
@@ -26,6 +24,9 @@ from sdrwsn.estimation.fit import Noise
 from sdrwsn.stream.tasks import check_stop
 from sdrwsn.sync.carriers import remember
 
+if TYPE_CHECKING:
+    from sdrwsn.detection.multipath.receiver import MultipathReceiver
+
 # An estimate that is running away still gives records whose squares fit single precision.
 _LARGEST = 1e15
 
@@ -34,14 +35,17 @@ class FrameReceiver(ABC):
     """Detects frames of shape (preamble + training + data, branches), in order.
 
     The two kinds differ in how they detect frames of one tap. Those of several go the same way.
+    `detector` is a built-in one's name, or an object.
     """
 
     batch_frames: int
     """How many to give `detect` at once."""
 
-    def __init__(self, spec: ReceiverSpec, make_estimator: EstimatorMaker, decide: Decide) -> None:
+    def __init__(
+        self, spec: ReceiverSpec, make_estimator: EstimatorMaker, detector: SymbolDetector | str
+    ) -> None:
         self.spec, self._past_offsets = spec, spec.no_past_offsets()
-        self._make_estimator, self._decide = make_estimator, decide
+        self._make_estimator, self._given_detector = make_estimator, detector
         self._constellation = spec.layout.constellation
 
     def reset(self) -> None:
@@ -76,19 +80,14 @@ class FrameReceiver(ABC):
     def _detect_dispersive(
         self, record: Array, out: Detection, truth: DispersiveState | None
     ) -> None:
-        frame, tail = record["symbols"], record["tail"]
-        if tail.any():  # Frames that did not come from IQ may have none.
-            frame = np.r_[frame, tail]
-        training = train(frame, self.spec, self._past_offsets, dispersive=True)
-        if not training or not len(training.sources):
-            return
-        if truth:
-            outcome = receive_with_truth(frame, training, truth, self.spec, self._decide)
-        else:
-            outcome = multipath.receive(
-                frame, training, self.spec, self._make_estimator, self._decide, self._constellation
-            )
-        self._keep(out, training, outcome)
+        if received := self._multipath.receive(record, self._past_offsets, truth):
+            self._keep(out, *received)
+
+    @cached_property
+    def _multipath(self) -> "MultipathReceiver":
+        from sdrwsn.detection.multipath.receiver import MultipathReceiver
+
+        return MultipathReceiver(self.spec, self._make_estimator, self._given_detector)
 
     def _keep(self, out: Detection, training: Training, outcome: plain.Outcome) -> None:
         sources, steps = training.sources, outcome.steps
@@ -107,21 +106,14 @@ class FrameReceiver(ABC):
 
 
 class PlainReceiver(FrameReceiver):
-    """`decide` is a fast path for `detector` behind an equaliser, if it has one."""
-
     batch_frames = 1
     _detect_stretch: plain.DetectStretch | None = None
 
     def __init__(
-        self,
-        spec: ReceiverSpec,
-        make_estimator: EstimatorMaker,
-        detector: SymbolDetector,
-        decide: Decide | None = None,
+        self, spec: ReceiverSpec, make_estimator: EstimatorMaker, detector: SymbolDetector | str
     ) -> None:
-        decide = decide or partial(equaliser.decide, detector, spec.layout.constellation)
-        super().__init__(spec, make_estimator, decide)
-        self._detector = detector
+        super().__init__(spec, make_estimator, detector)
+        self._detector = DETECTORS[detector]() if isinstance(detector, str) else detector
 
     def _detect_flat(self, frames: Array, out: Detection, first: int) -> int:
         spec = self.spec

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from sdrwsn._types import Array
-from sdrwsn.detection.detectors import DETECTORS, SymbolDetector
+from sdrwsn.detection.detectors import SymbolDetector
 from sdrwsn.detection.estimators import BuiltinEstimator
 from sdrwsn.detection.plain import Steps, detect_in_turn
 from sdrwsn.detection.receivers import PlainReceiver
@@ -23,7 +23,7 @@ class StandInReceiver(PlainReceiver):
     def __init__(
         self, spec: ReceiverSpec, estimator: BuiltinEstimator, detector: str, past_offsets: Array
     ) -> None:
-        super().__init__(spec, estimator, DETECTORS[detector]())
+        super().__init__(spec, estimator, detector)
         self._past_offsets = past_offsets
         is_fixed = estimator.name in ("beacon", "sm-nlms") and estimator.bound != "varying"
         if detector != "ml" and (is_fixed or not estimator.adapts):

@@ -1,11 +1,11 @@
 """What a frame's known symbols tell: the carriers, who is sending, the channel and the noise."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sdrwsn._types import Array
-from sdrwsn.detection.multipath.lags import choose_lags
 from sdrwsn.detection.spec import ReceiverSpec
 from sdrwsn.estimation.fit import FLAT, Fit, Noise, fit
 from sdrwsn.sync.carriers import (
@@ -36,9 +36,15 @@ class Training(NamedTuple):
 
 
 def train(
-    frame: Array, spec: ReceiverSpec, past_offsets: Array, *, dispersive: bool = False
+    frame: Array,
+    spec: ReceiverSpec,
+    past_offsets: Array,
+    choose_lags: Callable[[Array, Array, ReceiverSpec], range] | None = None,
 ) -> Training | None:
-    """None if `frame`, of shape (symbols, branches), is empty. Its `sources` may be too."""
+    """None if `frame`, of shape (symbols, branches), is empty. Its `sources` may be too.
+
+    Without `choose_lags`, the channel is taken to have one tap.
+    """
     known, count = spec.known, spec.layout.num_sources
     received = frame[: len(known)].astype(complex)
     levels = np.sqrt(power(received).mean(axis=0))
@@ -48,13 +54,13 @@ def train(
     received = received[:, live] / levels[live]
     radios, radio_of_branch = np.unique(spec.radio_of_branch[live], return_inverse=True)
 
-    lags = spec.layout.lags if dispersive else FLAT
+    lags = spec.layout.lags if choose_lags else FLAT
     offsets, variances = np.zeros((2, count + len(radios)))
     if spec.max_cfo:
         offsets, reference = coarse_offsets(
             known, received, radio_of_branch, spec.trial_offsets, lags
         )
-    if dispersive:
+    if choose_lags:
         lags = choose_lags(*regression(offsets, known, received, radio_of_branch, lags), spec)
     if spec.max_cfo:
         offsets, variances = refine_offsets(

@@ -156,7 +156,9 @@ class CheckedEstimator(Estimator):
 
     def _rows(self, name: str, values: ArrayLike, width: int) -> Array:
         with np.errstate(over="ignore"):
-            rows = np.require(values, self.dtype, ["C", "A", "W", "E"])
+            rows = np.asarray(values, self.dtype, order="C")
+        if not rows.flags.carray:  # Numba would compile again for read-only or unaligned rows.
+            rows = rows.copy()
         if rows.shape == (width,) or (rows.ndim == 1 and width == 1):
             rows = rows.reshape(-1, width)
         if rows.ndim != 2 or rows.shape[1] != width:

@@ -47,9 +47,10 @@ def stacked(rows: Array, lags: range) -> Array:
            [3, 2, 1],
            [0, 3, 2]])
     """
-    index = np.arange(len(rows))[:, None] - np.array(lags, int)
-    padded = np.concatenate([rows, np.zeros_like(rows[:1])])
-    return padded[np.where((index >= 0) & (index < len(rows)), index, -1)].reshape(len(rows), -1)
+    padded = np.zeros((len(rows) + 2, *rows.shape[1:]), rows.dtype)
+    padded[1:-1] = rows
+    index = np.arange(1, len(rows) + 1)[:, None] - np.arange(lags.start, lags.stop, lags.step)
+    return padded.take(index, axis=0, mode="clip").reshape(len(rows), -1)
 
 
 def least_squares(sent: Array, received: Array) -> tuple[Array, Array]:

@@ -2,9 +2,8 @@
 
 from sdrwsn.config.node_view import NodeView
 from sdrwsn.config.parts import BUILTIN_OPTIONS, ESTIMATOR
-from sdrwsn.detection.detectors import DETECTORS
 from sdrwsn.detection.estimators import BuiltinEstimator
-from sdrwsn.detection.fast import FastReceiver, compiled_decisions
+from sdrwsn.detection.fast import FastReceiver
 from sdrwsn.detection.receivers import FrameReceiver, PlainReceiver
 from sdrwsn.detection.spec import ReceiverSpec
 from sdrwsn.plugins.receiving import OwnDetector, OwnEstimator
@@ -33,8 +32,7 @@ def frame_receiver(view: NodeView) -> FrameReceiver:
     return PlainReceiver(
         spec,
         builtin_estimator(view) if estimator.is_builtin else OwnEstimator(estimator, shape),
-        DETECTORS[detector.given]() if detector.is_builtin else OwnDetector(detector),
-        compiled_decisions(detector.given, layout.constellation) if detector.is_builtin else None,
+        detector.given if detector.is_builtin else OwnDetector(detector),
     )
 
 

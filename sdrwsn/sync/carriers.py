@@ -4,6 +4,9 @@ They are in cycles per symbol, with zero phase at the middle of the known symbol
 shape (symbols, sources), and `received` (symbols, branches).
 """
 
+import math
+from statistics import median
+
 import numpy as np
 
 from sdrwsn._types import Array
@@ -18,6 +21,8 @@ LEAST_SPREAD = 1e-5
 AGREEMENT_SIGMAS = 4.0
 # Newton's method starts within a bin, and stops once its step is lost in the noise.
 MAX_NEWTON_STEPS, SETTLED_SIGMAS = 6, 3.0
+# Less than this share of a branch's energy is what rounding leaves of removing all of it.
+_ROUNDING = 1e-12
 
 
 def regression(
@@ -27,10 +32,10 @@ def regression(
 
     The rows end where the earliest tap would need a symbol that is not known.
     """
-    of_sources, of_radios = np.split(offsets, [known.shape[1]])
-    rows = slice(len(known) + lags.start)
-    sent = stacked(turned(known, of_sources), lags)
-    return sent[rows], turned(received, -of_radios[radio_of_branch])[rows]
+    count, rows = known.shape[1], slice(len(known) + lags.start)
+    carriers = np.exp(1j * _ramp(len(known)) * offsets)
+    sent = stacked(known * carriers[:, :count], lags)
+    return sent[rows], (received * carriers.conj()[:, count + radio_of_branch])[rows]
 
 
 def turn_directions(
@@ -82,11 +87,11 @@ def steady_by_past(past: Array, offset: float, variance: float) -> tuple[float, 
 
     Medians keep damaged frames from having any say.
     """
-    past = past[~np.isnan(past)]
-    if len(past) < FRAMES_NEEDED:
+    offsets = [value for value in past.tolist() if not math.isnan(value)]
+    if len(offsets) < FRAMES_NEEDED:
         return offset, variance
-    usual = float(np.median(past))
-    spread = (2 * float(np.median(abs(past - usual))) + LEAST_SPREAD) ** 2
+    usual = median(offsets)
+    spread = (2 * median(abs(value - usual) for value in offsets) + LEAST_SPREAD) ** 2
     if (offset - usual) ** 2 > AGREEMENT_SIGMAS**2 * (spread + variance):
         return offset, variance
     trust = spread / (spread + variance)
@@ -100,9 +105,9 @@ def coarse_offsets(
     # Each lag is one more look at the known symbols.
     received = stacked(received, range(1 - lags.stop, 1 - lags.start))
     radio_of_branch = np.tile(radio_of_branch, len(lags))
+    if not radio_of_branch.any():
+        return np.append(_peaks(known, received, trials)[0], 0), known.shape[1]
     by_radio = [_peaks(known, received[:, own], trials) for own in _membership(radio_of_branch)]
-    if len(by_radio) == 1:
-        return np.r_[by_radio[0][0], 0], known.shape[1]
     heard, clarity = np.transpose(by_radio, (1, 0, 2))
     reference = int(clarity.sum(axis=1).argmax())
     # Each radio's shift comes from the source that both it and the reference hear best.
@@ -119,18 +124,22 @@ def _peaks(known: Array, received: Array, trials: Array) -> tuple[Array, Array]:
     """
     count, bank = known.shape[1], offset_bank(known, trials)
     offsets, clarity = np.zeros(count), np.full(count, np.nan)
+    matches, energies = received.T @ bank, np.vecdot(received.T, received.T).real
+    least, removed = _ROUNDING * energies + 1e-300, list[tuple[Array, Array]]()
     for _ in range(count):
-        shares = power(received.T @ bank) / (
-            np.vecdot(received.T, received.T).real[:, None] + 1e-300
-        )
-        spectra = shares.sum(axis=0).reshape(count, -1)
+        spectra = (1 / np.maximum(energies, least) @ power(matches)).reshape(count, -1)
         source = np.where(np.isnan(clarity), spectra.max(axis=1), -1).argmax()
         position = peak_position(np.sqrt(spectra[source]))
         offsets[source] = trials[0] + (trials[1] - trials[0]) * position
         clarity[source] = spectra[source].max()
         if np.isnan(clarity).any():
-            word = turned(known[:, [source]], offsets[[source]])
-            received = received - word @ (word.conj().T @ received / len(word))
+            word = turned(known[:, [source]], offsets[[source]])[:, 0]
+            # From the sums, and not from `received`, which has many columns if it has many lags.
+            along = word.conj() @ received - sum(np.vdot(word, w) * a for w, a in removed)
+            along /= len(word)
+            matches = matches - np.outer(along, word @ bank)
+            energies = energies - len(word) * power(along)
+            removed.append((word, along))
     return offsets, clarity
 
 

@@ -6,8 +6,6 @@ from scipy import stats
 from support import complex_normal, random_qpsk
 
 import sdrwsn
-from sdrwsn.detection.fast import compiled_decisions
-from sdrwsn.detection.multipath.equaliser import Equaliser
 from sdrwsn.theory.updates import whitened_bound
 
 
@@ -141,10 +139,7 @@ def test_ml_picks_the_likeliest_symbols_with_max_log_ratios():
         rotors = np.exp(2j * np.pi * rng.random(3))
         candidates = sdrwsn.qpsk_modulate(bits) * rotors
         costs = np.sum(abs(received - candidates @ channel.T) ** 2, axis=1)
-        # An equaliser's channel is square, so a third branch is there, and hears nothing.
-        flat = Equaliser(np.eye(3), np.zeros((3, 3), complex), np.r_[channel, np.zeros((1, 3))], 0)
-        arguments = np.r_[received, 0][None], rotors[None], np.zeros((1, 3), complex)
-        llr = compiled_decisions("ml", sdrwsn.QPSK)(flat, *arguments)[1].ravel()
+        llr = sdrwsn.MLDetector().detect(channel * rotors, received[None], sdrwsn.QPSK)[1].ravel()
         expected = [costs[column == 1].min() - costs[column == 0].min() for column in bits.T]
         np.testing.assert_allclose(llr, expected, atol=1e-5)
 

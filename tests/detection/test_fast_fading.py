@@ -61,14 +61,12 @@ def test_it_follows_several_taps_better_than_beacon():
 
 
 @pytest.mark.slow
-def test_only_a_flowgraph_that_names_it_loads_its_kernels():
+def test_only_a_run_that_needs_them_loads_the_kalman_and_multipath_modules():
     script = """
-import sdrwsn
-from sdrwsn.detection.kernels.kalman import track
-from sdrwsn.estimation.kalman.kernels import run
-for name in "three-hop", "fast-fading":
+import sys, sdrwsn
+for name in "three-hop", "fast-fading", "multipath":
     sdrwsn.run(name, frames=1)
-    print(len(track.signatures), len(run.signatures))
+    print("sdrwsn.estimation.kalman" in sys.modules, "sdrwsn.detection.multipath" in sys.modules)
 """
     output = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=240)
-    assert output.splitlines() == ["0 0", "1 1"]
+    assert output.splitlines() == ["False False", "True False", "True True"]

@@ -7,6 +7,7 @@ from support import ROOT, complex_normal, qpsk_ber, random_qpsk, run
 
 import sdrwsn
 from sdrwsn.detection.multipath.equaliser import design
+from sdrwsn.detection.multipath.kernels import equaliser as kernels
 
 TWO_TAPS = {"channel.delays_s": [0, 2e-6], "channel.powers_db": [0, -3]}
 
@@ -113,6 +114,33 @@ def test_both_receivers_see_the_same_echoes_and_decide_alike(
     np.testing.assert_array_equal(slow["taps"] != 0, fast["taps"] != 0)
     np.testing.assert_array_equal(slow["llr"] < 0, fast["llr"] < 0)
     np.testing.assert_array_equal(slow["updated"], fast["updated"])
+
+
+@pytest.mark.parametrize(("length", "window", "doubt"), [(1, 5, 1), (4, 8, 1), (4, 2, 0.01)])
+@pytest.mark.parametrize(("branches", "sources"), [(1, 1), (4, 3)])
+def test_the_compiled_design_is_the_plain_one(length, window, doubt, branches, sources):
+    taps = 3 * complex_normal(np.random.default_rng(length), length, branches, sources)
+    compiled = kernels.design(taps, window, float(doubt))
+    for fast, plain in zip(compiled, design(taps, window, doubt)[:3], strict=True):
+        np.testing.assert_allclose(fast, plain, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"network.separate_destinations": True, "network.sync": "beacon", "radio.ppm": 2},
+        {"receiver.estimator": "perfect", "channel.source_cfo": 0.005},
+        pytest.param({"frame.modulation": "16qam", "receiver.passes": 2}, marks=pytest.mark.slow),
+    ],
+)
+def test_both_receivers_agree_over_the_air(keys):
+    keys = keys | TWO_TAPS | {"frame.symbols": 250, "channel.snr_db": 6}
+    fast, slow = (
+        run("two-hop", keys | {"receiver.detector": name}, frames=2)
+        for name in ("mmse", sdrwsn.MMSEDetector)
+    )
+    assert 0 < slow.bit_errors == fast.bit_errors
+    assert slow.sources[0].sinr_db == pytest.approx(fast.sources[0].sinr_db, abs=1e-3)
 
 
 def test_a_number_of_taps_is_kept_to_and_has_a_limit():

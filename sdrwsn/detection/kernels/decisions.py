@@ -16,6 +16,7 @@ from sdrwsn.detection.kernels.constellation import (
 from sdrwsn.detection.linear import LEAST_GAIN, LOADING
 
 MMSE, ZF, ML = range(3)
+DETECTOR_CODES = {"mmse": MMSE, "zf": ZF, "ml": ML}
 
 
 @part

@@ -1,4 +1,4 @@
-"""`multipath.lags.is_dispersive`, compiled."""
+"""`detection.echoes.is_dispersive`, compiled."""
 
 import numpy as np
 

@@ -1,7 +1,6 @@
 """MMSE equalisation with decision feedback, which leaves a flat channel for any detector."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,9 +48,6 @@ def design(taps: Array, window: int, doubt: float) -> Equaliser:
     feedback = forward @ whole
     feedback[:, now] = 0
     return Equaliser(forward, feedback, root.conj().T, length - 1)
-
-
-Decide: TypeAlias = Callable[[Equaliser, Array, Array, Array], tuple[Array, Array, Array]]
 
 
 def decide(

@@ -3,14 +3,13 @@
 import numpy as np
 
 from sdrwsn._types import Array
-from sdrwsn.detection.multipath.equaliser import Decide
 from sdrwsn.detection.multipath.model import NoiseFilter, as_matrix
-from sdrwsn.detection.multipath.stretches import Stretches
+from sdrwsn.detection.multipath.stretches import MakeStretches, Pass
 from sdrwsn.detection.perfect import true_loops
-from sdrwsn.detection.plain import Carriers, Outcome, Steps
+from sdrwsn.detection.plain import Carriers, Outcome
 from sdrwsn.detection.spec import DispersiveState, ReceiverSpec
 from sdrwsn.detection.training import Training
-from sdrwsn.estimation.fit import Noise, stacked
+from sdrwsn.estimation.fit import Noise
 from sdrwsn.sync.correlator import power
 
 # Lags at either end are left out while each is this far below the noise.
@@ -18,7 +17,11 @@ _NEGLIGIBLE = 1e-3
 
 
 def receive_with_truth(
-    frame: Array, training: Training, truth: DispersiveState, spec: ReceiverSpec, decide: Decide
+    frame: Array,
+    training: Training,
+    truth: DispersiveState,
+    spec: ReceiverSpec,
+    make_stretches: MakeStretches,
 ) -> Outcome:
     live, sources, lags = training.live, training.sources, spec.layout.lags
     channels = truth.taps[:, :, live][..., sources]
@@ -28,20 +31,18 @@ def receive_with_truth(
     first, stop = min(used), max(used) + 1
 
     carriers = Carriers(true_loops(truth.carriers[:, sources]), np.zeros_like(live), np.ones(1))
-    known, num_data = spec.known[:, sources], spec.layout.data_symbols
-    stretches = Stretches(frame[:, live], known, num_data, lags[first], carriers, decide)
-    lengths, parts = map(len, np.array_split(truth.carriers, len(channels))), []
+    whitened_lags = range(lags[first], lags[first] + stop - first + noises[0].order)
+    unknown = np.zeros_like(truth.carriers[:, sources])
+    start = Pass(frame[:, live], spec.known[:, sources], unknown, 1.0, whitened_lags, carriers)
+    stretches = make_stretches(start)
+    lengths = map(len, np.array_split(unknown, len(channels)))
     for channel, noise, length in zip(channels, noises, lengths, strict=True):
-        taps, end = noise.after(channel[first:stop]), stretches.at + length
-        while (start := stretches.at) < end:
-            symbols, llr, variance, turns, white = stretches.take(end - start, taps, noise)
-            carriers.loops.coast(len(white))
-            sent = stacked(stretches.means[start - len(taps) : stretches.at], range(len(taps)))
-            error, none = white - sent[len(taps) :] @ as_matrix(taps).T, np.zeros(len(white))
-            parts.append(Steps(symbols, llr, variance, none, white, error, none, none > 0, turns))
-    steps = Steps(*map(np.concatenate, zip(*parts, strict=True)))
+        taps, end = noise.after(channel[first:stop]), stretches.done + length
+        while stretches.done < end:
+            stretches.take(end - stretches.done, taps, noise)
     final = channels[-1, first:stop] * truth.carriers[-1, sources]
-    return Outcome(steps, final, lags[first], training.offsets[: len(sources)], np.zeros(()))
+    cfo = training.offsets[: len(sources)]
+    return Outcome(stretches.steps, final, lags[first], cfo, np.zeros(()))
 
 
 def _noise_filter(correlation: Array) -> NoiseFilter:

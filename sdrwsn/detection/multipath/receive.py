@@ -8,15 +8,13 @@ from numpy.linalg import norm
 
 from sdrwsn._types import Array
 from sdrwsn.detection.estimators import EstimatorMaker, Guess
-from sdrwsn.detection.multipath.equaliser import Decide
 from sdrwsn.detection.multipath.model import Model, NoiseFilter, as_matrix, as_taps
-from sdrwsn.detection.multipath.stretches import Stretches
-from sdrwsn.detection.plain import SURE_LLR, Carriers, Outcome, Steps, learn
+from sdrwsn.detection.multipath.stretches import MakeStretches, Pass, Stretches
+from sdrwsn.detection.plain import Carriers, Outcome, Steps, learn
 from sdrwsn.detection.spec import ReceiverSpec
 from sdrwsn.detection.training import Training, strengths
 from sdrwsn.estimation.base import Estimator
 from sdrwsn.estimation.fit import fit, stacked
-from sdrwsn.phy.constellation import Constellation
 from sdrwsn.sync.correlator import power
 from sdrwsn.sync.phase_loops import PhaseLoops
 
@@ -36,8 +34,7 @@ def receive(
     training: Training,
     spec: ReceiverSpec,
     make_estimator: EstimatorMaker,
-    decide: Decide,
-    constellation: Constellation,
+    make_stretches: MakeStretches,
 ) -> Outcome:
     """Detect the data of a whole `frame`, of shape (symbols and any tail, branches)."""
     live, levels, radio_of_branch, sources, offsets, variances, known, lags = training
@@ -52,11 +49,10 @@ def receive(
             offsets, variances, snrs, num_known, num_known, spec.wander
         )
         carriers = Carriers(loops, radio_of_branch, snrs[count:])
-        stretches = Stretches(
-            branches, word, len(earlier), lags.start, carriers, decide, earlier, doubt
-        )
-
         taps = model.noise.after(model.taps)
+        whitened_lags = range(lags.start, lags.start + len(taps))
+        stretches = make_stretches(Pass(branches, word, earlier, doubt, whitened_lags, carriers))
+
         sent = stacked(stretches.means[:num_known], range(len(taps)))
         covariance = np.linalg.inv(sent.T @ sent.conj() + np.eye(sent.shape[1]))
         num_residuals = spec.num_residuals(done, known.sent.shape[1]) + lags.start
@@ -64,14 +60,15 @@ def receive(
         learns = spec.from_zero and done == 0 and make_estimator.adapts
         estimator = make_estimator(guess, from_zero=learns)
         if learns:
-            white = model.noise.apply(stretches.steady[: num_known + lags.start])
+            white = model.noise.apply(stretches.progress.steady[: num_known + lags.start])
             length = min(len(white), spec.layout.training)
             training_errors[-length:] = learn(estimator, sent[-length:], white[-length:])
 
-        steps = track(stretches, model.noise, carriers, estimator, constellation)
+        steps = track(stretches, model.noise, estimator, loops.wander.max())
         if done + 1 < spec.passes:
             earlier = stretches.means[num_known:]
-            doubt = float(np.clip(_DOUBT_MARGIN * (1 - power(earlier).mean()), _LEAST_DOUBT, 1))
+            variance = power(steps.sent[:, :count]).mean() - power(earlier).mean()
+            doubt = float(np.clip(_DOUBT_MARGIN * variance, _LEAST_DOUBT, 1))
             model = _refit(model, stretches, steps, lags)
 
     of_sources, of_branches = carriers.ahead(np.array([-1]))
@@ -80,55 +77,31 @@ def receive(
     return Outcome(steps, final, lags.start, loops.rate[:count] / (2 * np.pi), training_errors)
 
 
-def track(
-    stretches: Stretches,
-    noise: NoiseFilter,
-    carriers: Carriers,
-    estimator: Estimator,
-    constellation: Constellation,
-) -> Steps:
-    """For each stretch: equalise, detect and decide, update, and steer the carriers."""
-    decided, count = stretches.means.copy(), stretches.means.shape[1]
-    sure, taps, parts = np.ones(len(decided), bool), as_taps(estimator.channel, count), []
-    longest = int(
-        np.clip(
-            _MOST_WANDER / (carriers.loops.wander.max() + 1e-30),
-            _SHORTEST_STRETCH,
-            _LONGEST_STRETCH,
-        )
-    )
-    length = _SHORTEST_STRETCH
+def track(stretches: Stretches, noise: NoiseFilter, estimator: Estimator, wander: float) -> Steps:
+    """For each stretch: equalise, detect and decide, steer the carriers, and update."""
+    steps, progress, count = stretches.steps, stretches.progress, stretches.means.shape[1]
+    longest = int(min(max(_MOST_WANDER / (wander + 1e-30), _SHORTEST_STRETCH), _LONGEST_STRETCH))
+    taps, length = as_taps(estimator.channel, count), _SHORTEST_STRETCH
     while stretches.left:
-        first = stretches.at
-        symbols, llr, variance, turns, white = stretches.take(length, taps, noise)
-        now = np.arange(first, stretches.at)
-        decided[now], sure[now] = constellation.decide(llr) * turns, abs(llr).min((1, 2)) > SURE_LLR
-
-        recent = now[:, None] - np.arange(len(taps))
-        sent = decided[recent].reshape(len(now), -1)
-        error, bound = white - sent @ estimator.channel.T, estimator.bound
-        trusted, updated = np.ones(len(now), bool), np.zeros(len(now), bool)
-        if bound is not None:
-            beyond = norm(error, axis=1) > bound
-            if not estimator.needs_every_symbol:
-                trusted = sure[recent].all(axis=1) | ~beyond
-            quiet = bound < np.inf and beyond.mean() <= _QUIET_SHARE
+        now = stretches.take(length, taps, noise)
+        offered = np.arange(now.start, now.stop)
+        if (bound := estimator.bound) is not None:
+            steps.bound[now], beyond = bound, progress.error_norms[now] > bound
+            quiet = bound < np.inf and np.count_nonzero(beyond) <= _QUIET_SHARE * len(beyond)
             length = min(2 * length, longest) if quiet else _SHORTEST_STRETCH
-        if trusted.any():
-            updated[trusted] = estimator.update(sent[trusted], white[trusted])
+            if not estimator.needs_every_symbol:
+                offered = offered[progress.trusted[now] | ~beyond]
+        if len(offered):
+            steps.updated[offered] = estimator.update(steps.sent[offered], steps.received[offered])
         # An estimator may also move between updates, by a slope that it has learnt.
         if not np.array_equal(latest := as_taps(estimator.channel, count), taps):
             taps = latest
-
-        bounds = np.full(len(now), bound or 0.0)
-        parts.append(Steps(symbols, llr, variance, sent, white, error, bounds, updated, turns))
-        carriers.steer(parts[-1], estimator.channel, noise.innovation, constellation)
-    return Steps(*map(np.concatenate, zip(*parts, strict=True)))
+    return steps
 
 
 def _refit(trained: Model, stretches: Stretches, steps: Steps, lags: range) -> Model:
     """From the whole frame, unless the estimator did better than still taps can."""
-    whole = fit(stacked(stretches.means, lags), stretches.steady[: len(stretches.means)])
+    whole = fit(stacked(stretches.means, lags), stretches.progress.steady[: len(stretches.means)])
     still_errors = trained.noise.apply(whole.residual)[-len(steps.error) :]
     moved = norm(steps.error) < norm(still_errors)
     return trained if moved else Model.of(whole, stretches.means.shape[1])

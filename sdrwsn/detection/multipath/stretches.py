@@ -1,85 +1,149 @@
 """Going through a frame's data a stretch at a time, with one equaliser for each."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sdrwsn._types import Array
-from sdrwsn.detection.multipath.equaliser import Decide, Equaliser, design
-from sdrwsn.detection.multipath.model import NoiseFilter
-from sdrwsn.detection.plain import Carriers
+from sdrwsn.detection.detectors import SymbolDetector
+from sdrwsn.detection.multipath import equaliser
+from sdrwsn.detection.multipath.equaliser import Equaliser
+from sdrwsn.detection.multipath.model import NoiseFilter, as_matrix
+from sdrwsn.detection.plain import SURE_LLR, Carriers, Steps
+from sdrwsn.phy.constellation import Constellation
 
 # The equaliser looks this far beyond a symbol's last tap. More gained nothing on three taps.
 _LOOK_AHEAD = 4
-# Room on either side of the frame for the symbols that taps reach, which are zeros.
-_PADDING = 128
+PADDING = 128
+"""Room on either side of the frame for the symbols that taps reach, which are zeros."""
 
 
-class Stretch(NamedTuple):
-    symbols: Array
-    llr: Array
-    variance: Array
-    carriers: Array
-    white: Array
-    """For each symbol, the whitened vector in which its earliest tap lies."""
+class Pass(NamedTuple):
+    """What one pass over a frame starts from."""
+
+    branches: Array
+    """Of shape (symbols, branches). They may go on beyond the data."""
+    known: Array
+    earlier: Array
+    """The data's means from the pass before, of shape (symbols, sources); at first, zeros."""
+    doubt: float
+    """The variance of their error."""
+    lags: range
+    """Of the whitened taps."""
+    carriers: Carriers
 
 
-class Stretches:
-    """One pass over `branches`, of shape (symbols, branches), whose earliest tap is `first_lag`.
+class Progress(NamedTuple):
+    """What is known so far, with a row for each symbol. The last three have `PADDING`."""
 
-    They may go on beyond the `num_data` symbols. `earlier` is the data's means from the pass
-    before, with an error of variance `doubt`.
+    steady: Array
+    """The branches, with their radios' carriers removed."""
+    error_norms: Array
+    trusted: Array
+    """For each data symbol, whether all the decisions that its taps reach are sure."""
+    means: Array
+    """The symbols as sent, carriers included, as far as they are known."""
+    decided: Array
+    sure: Array
+
+
+class Stretches(ABC):
+    """Fills in `steps`, but for `bound` and `updated`, and steers the carriers as it goes.
+
+    A symbol's `received` is the whitened vector in which its earliest tap lies.
     """
 
-    def __init__(
-        self,
-        branches: Array,
-        known: Array,
-        num_data: int,
-        first_lag: int,
-        carriers: Carriers,
-        decide: Decide,
-        earlier: Array | float = 0.0,
-        doubt: float = 1.0,
-    ) -> None:
-        self._branches, self._first_lag, self._carriers = branches, first_lag, carriers
-        self._decide, self._doubt = decide, doubt
+    def __init__(self, constellation: Constellation, start: Pass) -> None:
+        self._constellation, self._start = constellation, start
         self._designed: tuple[Array, int, Equaliser] | None = None
-        self.at = len(known)
-        """The next symbol."""
-        of_sources, of_branches = carriers.ahead(np.arange(len(branches)) - self.at)
-        self.steady = branches / of_branches
-        """The branches, with their radios' carriers removed."""
-        self._padded = np.zeros((self.at + num_data + 2 * _PADDING, known.shape[1]), complex)
-        self.means = self._padded[_PADDING:-_PADDING]
-        """The symbols as sent, carriers included, as far as they are known."""
-        self.means[: self.at], self.means[self.at :] = known * of_sources[: self.at], earlier
+        self.done = 0
+        """How many data symbols have been detected."""
+        branches, known, earlier = start.branches, start.known, start.earlier
+        (length, count), num_known = earlier.shape, len(known)
+        of_sources, of_branches = start.carriers.ahead(np.arange(-num_known, 0))
+        steady = branches.astype(complex, order="C")
+        steady[:num_known] /= of_branches
+        padded = np.zeros((num_known + length + 2 * PADDING, count), complex)
+        self.means = padded[PADDING:-PADDING]
+        self.means[:num_known], self.means[num_known:] = known * of_sources, earlier
+        norms, trusted, sure = np.empty(length), np.empty(length, bool), np.ones(len(padded), bool)
+        self.progress = Progress(steady, norms, trusted, padded, padded.copy(), sure)
+        self.steps = Steps(
+            symbols=np.empty((length, count), complex),
+            llr=np.empty((length, count, constellation.bits_per_symbol)),
+            variance=np.empty((length, count)),
+            sent=np.empty((length, len(start.lags) * count), complex),
+            received=np.empty((length, branches.shape[1]), complex),
+            error=np.empty((length, branches.shape[1]), complex),
+            bound=np.zeros(length),
+            updated=np.zeros(length, bool),
+            turn=np.empty((length, count), complex),
+        )
 
     @property
     def left(self) -> int:
-        return len(self.means) - self.at
+        return len(self._start.earlier) - self.done
 
-    def take(self, most: int, taps: Array, noise: NoiseFilter) -> Stretch:
-        """Detect up to `most` symbols, for whitened `taps`. The caller moves the carriers on."""
+    def take(self, most: int, taps: Array, noise: NoiseFilter) -> slice:
+        """Detect up to `most` symbols, for whitened `taps`. Returns which they were."""
+        start, window = self._start, len(taps) + _LOOK_AHEAD
         # Where the branches end too soon, the last windows must be ever shorter.
-        rows_left, window = len(self._branches) - self.at - self._first_lag, len(taps) + _LOOK_AHEAD
+        rows_left = len(start.branches) - len(start.known) - self.done - start.lags.start
         count = min(most, self.left, max(rows_left - window + 1, (self.left + 1) // 2))
         window = min(window, rows_left - count + 1)
         if not self._designed or self._designed[0] is not taps or self._designed[1] != window:
-            self._designed = taps, window, design(taps, window, self._doubt)
-        equaliser = self._designed[2]
+            self._designed = taps, window, self._design(taps, window)
+        now = slice(self.done, self.done + count)
+        self._detect(now, taps, noise, self._designed[2])
+        self.done += count
+        return now
 
-        first = self._first_lag - noise.order
-        ahead = np.arange(first, max(count, self._first_lag + count + window - 1))
-        of_sources, of_branches = self._carriers.ahead(ahead)
-        rows = slice(self.at + first, self.at + self._first_lag + count + window - 1)
-        self.steady[rows] = self._branches[rows] / of_branches[: rows.stop - rows.start]
-        white = noise.apply(self.steady[rows])
-        width = white.shape[1]
-        filtered = sliding_window_view(white.ravel(), window * width)[::width] @ equaliser.forward.T
+    @abstractmethod
+    def _design(self, taps: Array, window: int) -> Equaliser: ...
 
-        now, turns = _PADDING + self.at, of_sources[-first : count - first]
-        means = self._padded[now - equaliser.memory : now + count + window - 1]
-        self.at += count
-        return Stretch(*self._decide(equaliser, filtered, turns, means), turns, white[:count])
+    @abstractmethod
+    def _detect(self, now: slice, taps: Array, noise: NoiseFilter, design: Equaliser) -> None: ...
+
+
+MakeStretches: TypeAlias = Callable[[Pass], Stretches]
+
+
+class PlainStretches(Stretches):
+    """For any detector. `fast.FastStretches` does the same, compiled."""
+
+    def __init__(self, detector: SymbolDetector, constellation: Constellation, start: Pass) -> None:
+        super().__init__(constellation, start)
+        self._detector = detector
+
+    def _design(self, taps: Array, window: int) -> Equaliser:
+        return equaliser.design(taps.astype(complex), window, self._start.doubt)
+
+    def _detect(self, now: slice, taps: Array, noise: NoiseFilter, design: Equaliser) -> None:
+        branches, known, _, _, lags, carriers = self._start
+        steady, error_norms, trusted, means, decided, sure = self.progress
+        steps, constellation = Steps(*(field[now] for field in self.steps)), self._constellation
+        at, count, width = len(known) + now.start, len(steps.sent), branches.shape[1]
+        window = design.forward.shape[1] // width
+
+        ahead = lags.start + np.arange(-noise.order, count + window - 1)
+        steady[at + ahead] = branches[at + ahead] / carriers.ahead(ahead)[1]
+        white = noise.apply(steady[at + ahead])
+        filtered = sliding_window_view(white.ravel(), window * width)[::width] @ design.forward.T
+        steps.turn[:], steps.received[:] = carriers.ahead(np.arange(count))[0], white[:count]
+
+        own = PADDING + at + np.arange(count)
+        reached = means[own[0] - design.memory : own[-1] + window]
+        steps.symbols[:], steps.llr[:], steps.variance[:] = equaliser.decide(
+            self._detector, constellation, design, filtered, steps.turn, reached
+        )
+        decided[own] = constellation.decide(steps.llr) * steps.turn
+        sure[own] = abs(steps.llr).min((1, 2)) > SURE_LLR
+
+        recent = own[:, None] - np.arange(len(taps))
+        steps.sent[:], trusted[now] = decided[recent].reshape(count, -1), sure[recent].all(axis=1)
+        steps.error[:] = steps.received - steps.sent @ as_matrix(taps).T
+        error_norms[now] = np.linalg.norm(steps.error, axis=1)
+        carriers.steer(steps, as_matrix(taps), noise.innovation, constellation)
