@@ -5,14 +5,17 @@ import shutil
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 
 import numpy as np
 import psutil
 import pytest
 from support import ROOT
+from typer.testing import CliRunner
 
 import sdrwsn
 from sdrwsn import _background, _jit
+from sdrwsn.cli.app import app
 from sdrwsn.detection.kernels.frames import detect_frames
 from sdrwsn.estimation.kernels import run
 from sdrwsn.sync.kernels import follow_slots
@@ -156,3 +159,24 @@ def test_a_run_that_starts_on_the_stand_ins_gives_the_warm_result(settings, monk
         np.testing.assert_allclose(cold.per_frame[name], warm.per_frame[name], atol=1e-3)
     for ours, theirs in zip(cold.links, warm.links, strict=True):
         assert ours.gain_db == pytest.approx(theirs.gain_db, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "starts_early"),
+    [
+        ([], True),
+        (["--realtime"], False),
+        (["--record", "iq"], False),
+        (["--per-frame", "f.npy"], False),
+    ],
+)
+def test_only_a_run_that_can_be_slow_and_stores_no_samples_starts_early(
+    options, starts_early, monkeypatch, tmp_path
+):
+    entered = []
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        _background, "compiling_in_background", lambda: entered.append(1) or nullcontext()
+    )
+    assert CliRunner().invoke(app, ["run", "direct", "--frames", "2", *options]).exit_code == 0
+    assert bool(entered) == starts_early
