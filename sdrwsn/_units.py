@@ -17,13 +17,15 @@ class Kind(NamedTuple):
 
 
 def _prefixed(*units: str) -> dict[str, str]:
-    # No m: in hertz it is milli by the standard, and mega by most who type it.
+    # No m: it is milli by the standard, and mega by most who type it.
     prefixes = {"": "1", "k": "1e3", "K": "1e3", "M": "1e6", "G": "1e9", "g": "1e9"}
     return {prefix + unit: scale for prefix, scale in prefixes.items() for unit in units}
 
 
 _HERTZ = "", "Hz", "hz", "HZ"
 _SAMPLES_PER_SECOND = "S/s", "s/s", "Sa/s", "sps", "Sps", "SPS", "samples/s"
+# All in lower case, these come from somebody who uses no capitals, and who means mega.
+_MEGAHERTZ, _MEGASAMPLES = {"mhz": "1e6"}, {"msps": "1e6", "ms/s": "1e6"}
 # No bare m, which may be minutes, and no S or MS, which may be samples.
 _TIMES = {
     "1e-9": "n ns nS nsec",
@@ -34,8 +36,12 @@ _TIMES = {
     "3600": "h hr hour hours",
 }
 
-FREQUENCY = Kind("a frequency", "915MHz, 12.5k or 2.4e9", _prefixed(*_HERTZ))
-RATE = Kind("a rate", "2.4M, 250kS/s or 1e6", _prefixed(*_HERTZ, *_SAMPLES_PER_SECOND))
+FREQUENCY = Kind("a frequency", "915MHz, 12.5k or 2.4e9", _prefixed(*_HERTZ) | _MEGAHERTZ)
+RATE = Kind(
+    "a rate",
+    "2.4M, 250kS/s or 1e6",
+    FREQUENCY.scales | _prefixed(*_SAMPLES_PER_SECOND) | _MEGASAMPLES,
+)
 DRIFT = Kind("a drift", "2kHz/s or 50", _prefixed("", "Hz/s", "hz/s"))
 TIME = Kind(
     "a time",

@@ -16,8 +16,12 @@ from sdrwsn.testbed.inventory import load_inventory
 @pytest.mark.parametrize(
     ("kind", "value", "spellings"),
     [
-        (RATE, 2.048e6, "2.048M|2048k|2048K|2.048 MS/s|2.048Msps|2.048MHz|2_048_000| 2.048e6 "),
-        (FREQUENCY, 433.92e6, "433.92M|433.92\u00a0MHz|433.92Mhz|.43392GHz|433920000Hz"),
+        (
+            RATE,
+            2.048e6,
+            "2.048M|2048k|2048K|2.048 MS/s|2.048Msps|2.048msps|2.048MHz|2_048_000| 2.048e6 ",
+        ),
+        (FREQUENCY, 433.92e6, "433.92M|433.92\u00a0MHz|433.92Mhz|433.92mhz|.43392GHz|433920000Hz"),
         (FREQUENCY, -6.25e3, "-6.25kHz|\u22126.25 kHz|-625e-2k"),
         (TIME, 7e-6, "7us|7\u00b5s|7 \u03bcs|7u|7000ns|0.007ms|7e-6s"),
         (TIME, 90, "90|90s|90 sec|1.5min|0.025h"),
@@ -32,7 +36,7 @@ def test_spellings_give_exactly_the_number(kind, value, spellings):
     ("kind", "text", "message"),
     [
         (RATE, "3.2m", "ambiguous.*write 3.2M or"),
-        (FREQUENCY, "868mhz", "ambiguous.*write 868Mhz or"),
+        (FREQUENCY, "868mHz", "ambiguous.*write 868MHz or"),
         (RATE, "48,000", "ambiguous: a comma"),
         (RATE, "1,5M", "ambiguous: a comma"),
         (TIME, "5m", "ambiguous; write 5ms or 5min"),

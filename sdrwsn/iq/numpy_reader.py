@@ -12,7 +12,7 @@ from sdrwsn.iq.archives import Archive
 from sdrwsn.iq.arrays import PlainPart, StoredArray, array_file_map, number_type
 from sdrwsn.iq.file_map import FileMap, Overrides
 from sdrwsn.iq.storage import StoredFile, warn
-from sdrwsn.iq.variables import variables_file_map
+from sdrwsn.iq.variables import component_of, variables_file_map
 
 _MAX_HEADER_BYTES = 1 << 16
 
@@ -57,8 +57,14 @@ def _array(file: StoredFile, name: str) -> StoredArray | None:
     start_byte = stream.tell()
     if not (number := number_type(dtype)):
         return None
+    if dtype.names and (half := component_of(dtype.names[0])) and half[0] == "Q":
+        dtype = dtype[[*dtype.names[::-1]]]
     array = StoredArray(name, shape, by_columns, *number, (PlainPart(file, start_byte, dtype),))
     stored_values = (file.size_bytes - start_byte) // dtype.itemsize
+    if stored_values > array.size:
+        warn(
+            f"{file.label}: what follows its first array is left out; save all samples as one array"
+        )
     return array if stored_values >= array.size else _cut(file.label, array, stored_values)
 
 

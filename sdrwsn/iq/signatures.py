@@ -26,6 +26,7 @@ _OTHER_FORMATS = (
     (_TAR, "a tar archive with no SigMF recording", _UNPACK),
     (rb"\x1f\x8b\x08[\0\x08]", "compressed with gzip more than once", _UNPACK),
     (rb"\xfd7zXZ\0", "compressed with xz", _UNPACK),
+    (rb"\x5d\0\0..\xff{8}\0", "compressed with LZMA", _UNPACK),
     (rb"BZh[1-9]1AY&SY", "compressed with bzip2 (bz2)", _UNPACK),
     (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard (zstd)", _UNPACK),
     (rb"\x04\x22\x4d\x18", "compressed with LZ4", _UNPACK),
@@ -54,6 +55,7 @@ _OTHER_FORMATS = (
     (rb"\x7fELF[\x01\x02]", "an ELF program", _NOT_IQ),
     (rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)", "an XML or HTML page", _NOT_IQ),
     (rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[\w:. -]{2,}"\s*:', "JSON", _NOT_IQ),
+    (rb"\[\[[-+\d.eE, ]{3,200}\], ?\[", "a JSON list", "save a line for each sample"),
 )
 _BYTE_ORDER_MARKS = {  # That of UTF-32 starts with that of UTF-16.
     codecs.BOM_UTF32_LE: "utf-32-le",

@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from sdrwsn._errors import InputError
 from sdrwsn._types import Array
+from sdrwsn._units import RATE, parse_quantity
 from sdrwsn.iq.file_map import Overrides, valid_hertz
 from sdrwsn.iq.storage import warn
 from sdrwsn.iq.text_layout import Layout
@@ -19,13 +21,13 @@ _INDEX_NAMES = {"", "n", "k", "no", "nr", "idx", "index", "row", "sample index",
 _MAGNITUDE_WORDS = {"mag", "magnitude", "abs", "amp", "amplitude", "power", "level"}
 _PHASE_WORDS = {"phase", "angle", "arg"}
 _SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
-_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
+_UNIT = r"(?i:[kmg]? (?:hz|sps|sa?/s|samples/s))"
 _SETTING = re.compile(
-    r"""([A-Za-z][\w ]{1,30}?) [ ]? (?:[(\[] ([kKMG]?) (?:Hz|S/s|s) [)\]])?  # Sample rate (kHz)
-    "? [:=,;\t] [:=,;\t "]*
-    (\d+ (?:\.\d+|,\d{1,2}(?!\d))? (?:[eE][-+]?\d+)?)
-    [,;\t ]? (?:([kKMG]?) (?i:hz|sps|sa?/s) | ([kMG]))?
-    (?="?\s* (?:$|[,;](?!\s*\d)))""",
+    rf"""([A-Za-z][\w ]{{1,30}}?) [ ]? (?:[(\[] (?:({_UNIT})|s) [)\]])?  # Sample rate (kHz)
+    "? [:=,;\t ] [:=,;\t "]*
+    (\d+ (?:\.\d+|,\d{{1,2}}(?!\d))? (?:[eE][-+]?\d+)?)
+    [,;\t ]? ({_UNIT}|[kKMG])?
+    (?="?\s* (?:$|[,;](?!\s*\d)) | \s+\w+\s*[:=])""",
     re.VERBOSE,
 )
 _RAMP_ROWS = 32  # Samples do not rise for this long, but time does.
@@ -91,10 +93,13 @@ def title_settings(titles: Sequence[str]) -> Iterator[tuple[str, float]]:
     [('Sample rate', 2500000.0), ('fc', 868000000.0)]
     """
     for title in titles:
-        for name, in_name, number, before_unit, alone in _SETTING.findall(title[:200]):
+        for name, unit_in_name, number, unit in _SETTING.findall(title[:200]):
             if is_setting(name):
-                prefix = in_name or before_unit or alone
-                yield name, float(number.replace(",", ".")) * _PREFIXES[prefix]
+                with suppress(InputError):
+                    yield (
+                        name,
+                        parse_quantity(number.replace(",", ".") + (unit_in_name or unit), RATE),
+                    )
 
 
 class TimeColumn:

@@ -15,7 +15,10 @@ _REAL = rf"[-+]?{_UNSIGNED}"
 _NUMBER = re.compile(rf"{_REAL}(?:j|[-+]{_UNSIGNED}j)?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"-?[1-9]\d?\.\d{3}")
 _COMMENT_MARKS = "#%/!"
-_SPELLINGS = dict.fromkeys("()[]'\ufeff\x1a", "") | {"\N{MINUS SIGN}": "-", "\f": " "}
+_SPELLINGS = dict.fromkeys("()[]{}'\ufeff\x1a", "") | {"\N{MINUS SIGN}": "-", "\f": " "}
+# In this order: the second and third undo what the first does to infinity.
+_COMPLEX_SPELLINGS = {"i": "j", "jnfjnjty": "inf", "jnf": "inf", "jm": "j", "*j": "j"}
+_COMPLEX_SPELLINGS |= {" + ": "+", " - ": "-", "+-": "-"}
 _LINES_JUDGED = 40
 
 Pattern = tuple[bool, ...]
@@ -34,10 +37,10 @@ class Dialect:
         text = re.sub(r"\(([\d.]+)\)", r"-\1", text)  # A spreadsheet's negative number.
         for spelling, plain in _SPELLINGS.items():
             text = text.replace(spelling, plain)
+        if ": " in text:  # An index, as in "7: 0.5, 0.25".
+            text = re.sub(r"(?m)^( *\d+): ", rf"\1{self.separator or ' '}", text)
         if "i" in text or "j" in text:
-            for spelling, plain in (("i", "j"), ("jnfjnjty", "inf"), ("jnf", "inf"), ("*j", "j")):
-                text = text.replace(spelling, plain)
-            for spelling, plain in ((" + ", "+"), (" - ", "-"), ("+-", "-")):
+            for spelling, plain in _COMPLEX_SPELLINGS.items():
                 text = text.replace(spelling, plain)
             text = re.sub(r" (?=[-+][\d.]+(?:[eE][-+]?\d+)?j)(?<=\d )", "", text)  # 1 +2j
         lines = text.split("\n")
@@ -48,7 +51,7 @@ class Dialect:
                 "" if line.lstrip()[:1] in _COMMENT_MARKS else line.partition("#")[0]
                 for line in lines
             ]
-        trailing = f" \t{self.separator or ''}"
+        trailing = f" \t;{self.separator or ''}"
         return [line.rstrip(trailing) for line in lines]
 
     def fields(self, line: str) -> list[str]:
@@ -94,6 +97,10 @@ class Layout:
         if rows.shape[1] != len(self.pattern):
             raise ValueError("another number of columns")
         return rows
+
+    def labels(self, line: str) -> list[str]:
+        fields = zip(self.dialect.fields(line), self.pattern, strict=True)
+        return [field for field, is_number in fields if not is_number]
 
     def fits(self, line: str) -> bool:
         found = self.dialect.pattern(line)

@@ -30,6 +30,7 @@ _MAX_COLUMNS = 2 * MAX_CHANNELS + 2
 _MAX_FOOTER_LINES = 20
 _LINES_CHECKED = 500
 _FLOAT_BYTES = 4
+_NUMBER_IN_LABEL = re.compile(r"[^\d.]{0,3}\d+\.\d+(e[-+]?\d+)?[^\d.]{0,3}")  # As in Q=0.5V.
 _CODE_UNITS = {"utf-8": "u1", "utf-16-le": "<u2", "utf-16-be": ">u2"}
 _CODE_UNITS |= {"utf-32-le": "<u4", "utf-32-be": ">u4"}
 
@@ -169,6 +170,8 @@ def _find_table(file: StoredFile, encoding: str, *, may_transpose: bool = True) 
             f"{file.label}: in its text, {number} may be a fraction or thousands; "
             "save it without thousands separators"
         )
+    if unread := next(filter(_NUMBER_IN_LABEL.fullmatch, layout.labels(lines[first])), None):
+        warn(f"{file.label}: the column with {unread[:40]!r} is taken for labels, and left out")
     for at, line in enumerate(lines[:first]):
         if line and _is_damaged_row(layout, line):
             warn(f"{file.label}: line {at + 1}, {written[at][:40]!r}, is taken for a title")

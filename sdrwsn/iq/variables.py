@@ -32,7 +32,7 @@ def words_of(name: str) -> list[str]:
 
 def component_of(name: str) -> tuple[str, tuple[str, ...]] | None:
     """Whether a name stands for "I" or for "Q", and the rest of its words."""
-    words = words_of(re.sub(r"(?i)^([iq])(data|samples?)$", r"\1 \2", name))
+    words = words_of(re.sub(r"(?i)^([iq])(data|samples?|ch|val)$", r"\1 \2", name))
     is_i, is_q = bool(_I_WORDS.intersection(words)), bool(_Q_WORDS.intersection(words))
     rest = tuple(word for word in words if word not in _I_WORDS | _Q_WORDS)
     return None if is_i == is_q else ("I" if is_i else "Q", rest)

@@ -223,3 +223,15 @@ def test_impossible_mat_headers(tmp_path, at, value, message):
     (tmp_path / "x.mat").write_bytes(content)
     with pytest.raises(InputError, match=f"damaged MATLAB file.*{message}"):
         open_iq(tmp_path / "x.mat")
+
+
+def test_a_record_of_q_and_i_goes_by_its_names(npy):
+    with open_iq(npy(np.rec.fromarrays([ONE.imag, ONE.real], names="q,i"))) as file:
+        assert_array_equal(file.read(), ONE)
+
+
+def test_arrays_saved_one_after_another_are_not_dropped_in_silence(npy):
+    path = npy(ONE)
+    path.write_bytes(2 * path.read_bytes())
+    with pytest.warns(InputWarning, match="follows its first array"), open_iq(path) as file:
+        assert_array_equal(file.read(), ONE)

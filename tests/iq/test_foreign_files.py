@@ -85,6 +85,8 @@ def test_a_format_that_contradicts_the_file_is_warned_of(stored, container):
         (zipped("take.cf32"), "zip archive"),
         (zipped("[Content_Types].xml"), "xlsx"),
         (lzma.compress(X.tobytes(), preset=0), "xz"),
+        (lzma.compress(X.tobytes(), lzma.FORMAT_ALONE, preset=0), "LZMA"),
+        (json.dumps([[0.5, -0.25]] * 9).encode(), "JSON list"),
         (bz2.compress(X.tobytes()), "bzip2"),
         (gzip.compress(gzip.compress(X.tobytes())), "gzip more than once"),
         (written(lambda stream: h5py.File(stream, "w").close()), "HDF5"),

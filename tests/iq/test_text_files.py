@@ -74,7 +74,12 @@ def test_any_way_of_saving_gives_the_same_samples(
         lines("{i} + {q}i"),
         lines("{i} {q:+}i"),
         lines("{n}\t{i}{q:+}j").replace(".", ","),
+        lines("{i} + {q}im"),
         lines("({i},{q})"),
+        lines("{{{i}, {q}}},"),
+        lines("{i}, {q};"),
+        lines("{n}: {i}, {q}"),
+        "Qch,Ich\n" + lines("{q},{i}"),
         lines("[{i}, {q}]"),
         lines('"{i}","{q}"').replace(".", ","),
         lines("{i}|{q}").replace("-", "\N{MINUS SIGN}"),
@@ -106,6 +111,9 @@ def test_spellings(opened, text):
     ("text", "rate"),
     [
         (lines("{t},{i},{q}"), 2.5e6),
+        ("fs=1.2MHz fc=868MHz\n" + lines("{i},{q}"), 1.2e6),
+        ("Sample rate [Msps];1,2\n" + lines("{i};{q}"), 1.2e6),
+        ("% Fs 1.2 msps\n" + lines("{i},{q}"), 1.2e6),
         (lines("{n} {t:.9f} {i} {q}", 1.92e6), 1.92e6),
         ("Time (µs);I;Q\n" + lines("{t};{i};{q}", 0.25), 250e3),
         ("# time_ms I Q\n" + lines("{t} {i} {q}", 48), 48e3),
@@ -205,3 +213,8 @@ def test_usable_damage_is_named(opened, text, options, message):
 def test_unusable_text_is_refused_with_the_cause(opened, text, message):
     with pytest.raises(InputError, match=message):
         opened(text, datatype="cf32")
+
+
+def test_a_column_of_numbers_that_cannot_be_read_is_not_dropped_in_silence(opened):
+    with pytest.warns(InputWarning, match="column with '.*V' is taken for labels"):
+        opened(lines("{i},{q}V")).close()
