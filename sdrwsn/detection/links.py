@@ -22,6 +22,7 @@ _STOPPED_SHARE = 0.05
 # How often a silent transmitter passes for one that sent.
 _FALSE_SENDER = 1e-5
 _ECHO_REACH_SYMBOLS = 3  # Each way. Later echoes are weak in the usual profiles.
+_ECHO_WIDTHS = (7, 5, 3)  # In taps. The default pilots leave room for three in any group.
 
 
 class LinkEstimator:
@@ -86,11 +87,9 @@ class LinkEstimator:
         (length, count), received = self._pilots.shape, received.astype(complex)
         sent, slopes = self._turned()
         found = _stands_out(np.hstack([sent, slopes]), received, count, 1)
-        # Echoes count as noise above. Their taps may take two thirds of the pilots.
-        reach = min(_ECHO_REACH_SYMBOLS, (2 * length // (3 * count) - 1) // 2)
-        if reach > 0 and not found.all():
-            lags = range(-reach, reach + 1)
-            found |= _stands_out(stacked(sent, lags), received, count, len(lags))
+        for lags in _echo_windows(length, count):  # Above, echoes count as noise.
+            if not found.all():
+                found |= _stands_out(stacked(sent, lags), received, count, len(lags))
         return found
 
     def measure(self, received: Array, cfo: float, quiet: Array) -> None:
@@ -156,6 +155,14 @@ class LinkEstimator:
         self._spectra = _SPECTRUM_MEMORY * self._spectra + spectra.sum(axis=1)
         positions = np.array([peak_position(spectrum) for spectrum in self._spectra])
         self._offsets = self._grid[0] + (self._grid[1] - self._grid[0]) * positions
+
+
+def _echo_windows(num_pilots: int, num_transmitters: int) -> list[range]:
+    """The runs of lags that could hold the echoes, each leaving a quarter of the pilots spare."""
+    reach = _ECHO_REACH_SYMBOLS
+    width = next((w for w in _ECHO_WIDTHS if w * num_transmitters <= 0.75 * num_pilots), 0)
+    firsts = range(max(-reach, 1 - width), min(0, reach + 1 - width) + 1)
+    return [range(first, first + width) for first in firsts]
 
 
 def _stands_out(basis: Array, received: Array, count: int, num_taps: int) -> Array:
