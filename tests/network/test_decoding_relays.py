@@ -8,6 +8,7 @@ import pytest
 from support import complex_normal, qpsk_ber, run, through, transmitted
 
 import sdrwsn
+from sdrwsn.detection.links import LinkEstimator
 from sdrwsn.experiments.sweep.levels import count_symbols
 
 DECODING = {"network.relays": [1], "network.relay": "decode", "network.relay_gain": "auto"}
@@ -171,6 +172,20 @@ def test_the_relays_of_a_pair_are_told_apart_among_echoes():
     result = run("multipath", keys, frames=30)
     assert result.frames_heard_from == pytest.approx(forwarded(result), abs=2)
     assert 10 < min(forwarded(result).values()) < 28
+
+
+@pytest.mark.parametrize("num_relays", [3, 8, 20])
+def test_who_sent_is_told_from_the_default_pilots_among_three_equal_paths(num_relays):
+    layout = sdrwsn.load_flowgraph("direct", {"network.relays": [num_relays]}).layout
+    pilots, rng = layout.pilot_symbols[1], np.random.default_rng(num_relays)
+    link = LinkEstimator(pilots, 3, layout.pulse, make_estimator=None, max_cfo=0)
+    for _ in range(10):
+        sending = rng.random(num_relays) < 0.6
+        received = 0.01 * complex_normal(rng, len(pilots), 3)
+        for lag in range(3):
+            gains = sending[:, None] * np.exp(2j * np.pi * rng.random((num_relays, 3)))
+            received[lag:] += pilots[: len(pilots) - lag] @ gains
+        assert link.who_sent(received).tolist() == sending.tolist()
 
 
 def test_a_run_that_its_relay_keeps_back_says_so():
