@@ -13,11 +13,13 @@ from sdrwsn.scoring.reception import Reception
 @pytest.fixture
 def lost(monkeypatch):
     """Each source's `frames_lost` at the worst moments: as each batch of packets is on its way."""
-    seen, note = [], Reception._note_detections
+    seen, receptions, note = [], [], Reception._note_detections
 
     def look(reception, chunk):
-        sources = snapshot.figures(reception._derived, reception)["sources"]
-        seen.append([source["frames_lost"] for source in sources])
+        receptions.append(reception)
+        if reception is receptions[0]:  # A diagnosis makes its own, after the run.
+            sources = snapshot.figures(reception._derived, reception)["sources"]
+            seen.append([source["frames_lost"] for source in sources])
         note(reception, chunk)
 
     monkeypatch.setattr(Reception, "_note_detections", look)
