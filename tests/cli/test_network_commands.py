@@ -13,6 +13,7 @@ from support import ROOT, command, sdrwsn_cli
 from typer.testing import CliRunner
 
 import sdrwsn
+from sdrwsn._cores import usable_cores
 from sdrwsn.blocks import relay
 from sdrwsn.cli.app import app
 
@@ -88,6 +89,7 @@ def test_a_failing_block_is_named_with_its_node(monkeypatch):
     ("placement", "target", "sent", "status", "message"),
     [
         ([], "main", signal.SIGINT, 130, "interrupted"),
+        ([], "main", signal.SIGKILL, -signal.SIGKILL, ""),
         (["--processes"], "main", signal.SIGINT, 130, "interrupted"),
         (["--processes"], "relay-1-1", signal.SIGKILL, 1, "relay-1-1: its process was ended by"),
         (["--processes"], "main", signal.SIGKILL, -signal.SIGKILL, ""),
@@ -108,10 +110,16 @@ def test_every_ending_leaves_no_process(tmp_path, placement, target, sent, statu
         while process.poll() is None and not (data.exists() and data.stat().st_size > 500_000):
             time.sleep(0.02)
         children = {child.cmdline()[-1]: child for child in psutil.Process(process.pid).children()}
-        assert len(children) == 3 * len(placement)
         children.get(target, process).send_signal(sent)
-        # The children share this pipe, so it closes only when all of them have gone.
-        printed, errors = process.communicate(timeout=30)
+        try:
+            # The children share this pipe, so it closes only when all of them have gone.
+            printed, errors = process.communicate(timeout=30)
+        finally:
+            process.kill()
+    # A run as long as this gives the emulator a second core, if there is one.
+    by_default = {"emulator"} if usable_cores() > 1 else set()
+    parts = {"emulator", "source-1", "relay-1-1"} if placement else by_default
+    assert set(children) - {"compiler"} == parts
     assert process.returncode == status
     assert message in errors
     assert ("Update rate" in printed) == (status == 130)

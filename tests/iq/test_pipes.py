@@ -214,10 +214,7 @@ def test_replay_delivers_while_the_pipe_is_open_and_ctrl_c_gives_the_result(tmp_
     ) as process:
         process.stdin.write(samples + samples[-400:] * 1000)
         process.stdin.flush()
-        assert [
-            json.loads(process.stdout.readline())["text", "sdriq", "file meta"].encode()
-            for _ in sent
-        ] == sent
+        assert [json.loads(process.stdout.readline())["text"].encode() for _ in sent] == sent
         process.send_signal(signal.SIGINT)
         assert json.loads(process.stdout.read())["frames_ok"] >= 1
         assert process.wait() == 0
