@@ -26,6 +26,11 @@ class Fading(ABC):
     def gains(self, times: Array, cycle: int) -> Array:
         """(times, listeners), for sample `times` within a burst that lies in `cycle`."""
 
+    def gains_ahead(self, cycle: int) -> Array:
+        """(cycles, listeners), from `cycle` on, for gains that stand still within a cycle."""
+        cycles = range(cycle, cycle + _CYCLES_PER_DRAW)
+        return np.concatenate([self.gains(np.zeros(1), each) for each in cycles])
+
 
 class NoFading(Fading):
     """Unit gains. Their phases differ, or several sources could never be told apart."""
@@ -46,12 +51,12 @@ class BlockFading(Fading):
 
     def gains(self, times: Array, cycle: int) -> Array:
         if not 0 <= cycle - self._first_cycle < len(self._drawn):
-            labels = [f"{self._label}/{cycle + ahead}" for ahead in range(_CYCLES_PER_DRAW)]
-            self._first_cycle, self._drawn = (
-                cycle,
-                draw_complex_normals(labels, self._num_listeners),
-            )
+            self._first_cycle, self._drawn = cycle, self.gains_ahead(cycle)
         return self._drawn[cycle - self._first_cycle, None].repeat(len(times), axis=0)
+
+    def gains_ahead(self, cycle: int) -> Array:
+        labels = [f"{self._label}/{cycle + ahead}" for ahead in range(_CYCLES_PER_DRAW)]
+        return draw_complex_normals(labels, self._num_listeners)
 
 
 class ClarkeFading(Fading):

@@ -117,7 +117,9 @@ def _draw(first: np.uint64, uniform: Array, turns: Array) -> None:
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         bits ^= bits >> np.uint64(31)
-        uniform[n] = (f(np.int64(bits >> np.uint64(24))) + f(0.5)) * f(2.0**-40)
+        # In halves that are exact as floats, since AVX2 converts no 64-bit integers.
+        high, low = np.int32(bits >> np.uint64(44)), np.int32(bits >> np.uint64(24)) & 0xFFFFF
+        uniform[n] = (f(high) * f(2**20) + f(np.int32(low)) + f(0.5)) * f(2.0**-40)
         turns[n] = f(np.int32(bits & np.uint64(0xFFFFFF))) * f(2.0**-24) - f(0.5)
 
 

@@ -15,7 +15,6 @@ from sdrwsn.phy.polyphase import interpolator
 # At a whole delay the interpolator's other weights are zero, but for rounding.
 _ZERO_WEIGHT = 1e-9
 _NO_FILTERS = np.zeros(1, int), np.ones((1, 1, 1), complex)
-_ANY_TIME = np.zeros(1)
 
 
 class Tap(NamedTuple):
@@ -54,6 +53,7 @@ class Fan:
         """Where a burst is heard from and until, in samples past its own start and end."""
         if trimmed:
             self.extent = (0, math.ceil(max(link[0].delay_samples for link in taps)) + 1)
+        self._first_cycle, self._still = 0, np.zeros((0, self.num_listeners), np.complex64)
 
     def gains(self, times: Array, cycle: int) -> Array:
         """(times, listeners), at the centre of the band."""
@@ -63,7 +63,10 @@ class Fan:
 
     def still_gains(self, cycle: int) -> Array:
         """(listeners,), of links that are flat and do not move within a cycle."""
-        return (self._fadings[0].gains(_ANY_TIME, cycle)[0] * self._path_gains).astype(np.complex64)
+        if not 0 <= cycle - self._first_cycle < len(self._still):
+            gains = self._fadings[0].gains_ahead(cycle) * self._path_gains
+            self._first_cycle, self._still = cycle, gains.astype(np.complex64)
+        return self._still[cycle - self._first_cycle]
 
     def impulse_responses(self, times: Array, cycle: int) -> Array:
         """(times, listeners, lags)."""

@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from typing import NoReturn, TypeVar
 
 from sdrwsn._errors import InputError, RunError
+from sdrwsn._heap import keep_freed_memory
 from sdrwsn._pulse import pulse
 
 T = TypeVar("T")
@@ -134,6 +135,7 @@ def run_tasks(
     tasks: Mapping[str, Callable[[], T]], grace_seconds: float = GRACE_SECONDS
 ) -> dict[str, T]:
     """Run each task on a thread of its own, and return their results by name."""
+    keep_freed_memory()
     stop = threading.Event()
     finished: queue.SimpleQueue[tuple[str, BaseException | None]] = queue.SimpleQueue()
     results: dict[str, T] = {}
