@@ -61,10 +61,10 @@ def _command(name: str, rates: tuple[float, float], target: float | None) -> Fig
 
 def measure_three_hop(_: Path) -> Iterator[Figure]:
     _race(partial(_commands_per_second, _THREE_HOP, 1000), 1)  # Compiles, where a cache is cold.
-    rates = _race(partial(_steady_rate, _THREE_HOP, 1000), 2)
+    rates = _race(partial(_steady_rate, _THREE_HOP, 1000), 4)
     yield Figure("`three-hop` network", "steady, by the clock", rates[0], "MS/s", target=1)
     yield _steady("`three-hop`", rates, 2)
-    for num_frames, num_rounds, target in ((1000, 2, 2), (100, 4, 1)):
+    for num_frames, num_rounds, target in ((1000, 4, 2), (100, 4, 1)):
         rates = _race(partial(_commands_per_second, _THREE_HOP, num_frames), num_rounds)
         yield _command(f"`sdrwsn run three-hop --frames {num_frames}`", rates, target)
 

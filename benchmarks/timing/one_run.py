@@ -4,14 +4,20 @@ Its arguments are the number of frames, and the keys of `three-hop` to change, a
 """
 
 import json
-import resource
+import re
 import sys
 import time
+from pathlib import Path
 
 import sdrwsn
 
 _WARM_UP_FRAMES = 2
 _WARM_FRACTION = 0.1
+
+
+def _peak_bytes() -> int:
+    """Not from getrusage, whose peak starts at that of the parent process."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def main() -> None:
@@ -30,7 +36,7 @@ def main() -> None:
     figures = {
         "rate_ms_per_s": num_samples / (ended - began) / 1e6,
         "cpu_seconds": cpu_seconds,
-        "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,
+        "peak_mb": _peak_bytes() / 1e6,
     }
     print(json.dumps(result.to_dict() | figures))
 
