@@ -81,7 +81,8 @@ class Tally:
         length = 1 if coherence == 1 else int(min(_LEAST_COHERENCES * coherence, 2**40))
         self._packets, self._detections = _Stretches(length), _Stretches(length)
         self._num_detections, self._stride = 0, _FIRST_NMSE_STRIDE
-        self._sampled: list[tuple[float, Array, Array, Array]] = []
+        self._sampled: list[tuple[float, float]] = []
+        self._last_of_few: list[Record] = []
 
     def frame_at(self, time: float) -> int:
         return round((time - self._first_time) / self._layout.cycle_samples)
@@ -95,7 +96,7 @@ class Tally:
             sums["operations"] += operations
             self._num_detections += 1
             if self._truth:
-                self._sample(detections, index)
+                self._sample(detections[index])
 
     def add_packet(self, packet: Record, scored: Scored | None, delivered: bool) -> None:
         if not (scored or delivered):
@@ -140,28 +141,30 @@ class Tally:
         columns = {name: self._detections.column(name, edges) for name in names}
         if self._truth:
             errors, energies = np.zeros((2, len(edges) - 1))
-            for index, (time, timing, taps, heard) in enumerate(self._sampled):
-                true = self._truth.final_taps(time, timing)[..., heard]
-                error, energy = (np.vdot(x, x).real for x in (taps[..., heard] - true, true))
-                stretch = (
-                    min((index + 1) * self._stride, edges[-1]) - 1
-                ) // self._detections.length
+            sampled = self._sampled or map(self._error_and_energy, self._last_of_few)
+            for index, (error, energy) in enumerate(sampled):
+                frame = min((index + 1) * self._stride, edges[-1]) - 1
+                stretch = frame // self._detections.length
                 errors[stretch] += error if error > _LEAST_NMSE * energy else 0
                 energies[stretch] += energy
             columns |= {"error_energy": errors, "channel_energy": energies}
         return columns
 
-    def _sample(self, detections: Array, index: int) -> None:
+    def _sample(self, detection: Record) -> None:
         """The last of each stride, since a run's first frame has no earlier carriers to go by."""
-        if self._num_detections <= self._stride:
-            self._sampled.clear()  # A run too short for a stride has its last frame.
-        elif self._num_detections % self._stride:
-            return
-        detection = detections[index]
-        timing, taps, heard = (detection[name].copy() for name in ("timing", "taps", "heard"))
-        self._sampled.append((float(detection["time"]), timing, taps, heard))
+        if self._num_detections < self._stride:
+            self._last_of_few = [detection.copy()]  # For a run too short for a stride.
+        elif self._num_detections % self._stride == 0:
+            self._sampled.append(self._error_and_energy(detection))
         if len(self._sampled) > _MOST_NMSE_FRAMES:
             self._sampled, self._stride = self._sampled[1::2], 2 * self._stride
+
+    def _error_and_energy(self, detection: Record) -> tuple[float, float]:
+        assert self._truth
+        heard = detection["heard"]
+        true = self._truth.final_taps(float(detection["time"]), detection["timing"])[..., heard]
+        error = detection["taps"][..., heard] - true
+        return np.vdot(error, error).real, np.vdot(true, true).real
 
     def _operations(self, detections: Array, updates: list[int]) -> list[float]:
         if self._estimator not in COUNTED_ESTIMATORS:
