@@ -146,4 +146,6 @@ class PlainReceiver(FrameReceiver):
 
 
 def _limited(values: Array) -> Array:
+    if np.vdot(values, values).real < _LARGEST**2:
+        return values
     return values / np.maximum(abs(values) / _LARGEST, 1)

@@ -1,5 +1,6 @@
 """Least squares on known symbols: the channel, and the noise from what is left."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -49,14 +50,19 @@ def stacked(rows: Array, lags: range) -> Array:
     """
     padded = np.zeros((len(rows) + 2, *rows.shape[1:]), rows.dtype)
     padded[1:-1] = rows
-    index = np.arange(1, len(rows) + 1)[:, None] - np.arange(lags.start, lags.stop, lags.step)
-    return padded.take(index, axis=0, mode="clip").reshape(len(rows), -1)
+    return padded.take(_places(len(rows), lags), axis=0, mode="clip").reshape(len(rows), -1)
+
+
+@lru_cache
+def _places(length: int, lags: range) -> Array:
+    return np.arange(1, length + 1)[:, None] - np.arange(lags.start, lags.stop, lags.step)
 
 
 def least_squares(sent: Array, received: Array) -> tuple[Array, Array]:
     """H = (sum r s^H) P, and P = (sum s s^H)^-1."""
-    gram_inverse = np.linalg.inv(sent.T @ sent.conj())
-    return received.T @ sent.conj() @ gram_inverse, gram_inverse
+    conjugate = sent.conj()
+    gram_inverse = np.linalg.inv(sent.T @ conjugate)
+    return received.T @ conjugate @ gram_inverse, gram_inverse
 
 
 def fit(sent: Array, received: Array) -> Fit:

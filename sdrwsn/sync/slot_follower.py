@@ -13,6 +13,7 @@ from sdrwsn.sync.chance import most_unexplained
 from sdrwsn.sync.slot_finder import SlotFinder
 
 _BATCH_SAMPLES = 2**17  # Bounds what one batch copies to about 1 MB an antenna.
+_LEAST_BATCH_SLOTS = 8
 # Well past the finder's own threshold, so that doubtful slots get its full search.
 _P_VALUE = 1e-11
 # While the finder moves the grid, the hops' offsets from it go stale.
@@ -35,6 +36,7 @@ class SlotFollower:
         # Only for the next slot, since the scan would pass over a weak burst in it.
         self._waited = (1 + LATEST_SLOTS) * layout.slot_samples - finder.search.burst_span
         self._after = layout.burst_samples + finder.margin
+        self._batch_slots = self._most_slots = max(1, _BATCH_SAMPLES // layout.slot_samples)
 
     @property
     def needed_until(self) -> float:
@@ -49,7 +51,7 @@ class SlotFollower:
     ) -> tuple[Array, Array, Array, int] | None:
         """Symbols, start times and antennas' timing for up to `most` slots, and the first's hop."""
         layout, finder = self._layout, self._finder
-        most = min(most, finder.sure_slots, max(1, _BATCH_SAMPLES // layout.slot_samples))
+        most = min(most, finder.sure_slots, self._batch_slots)
         if not most:
             self._hop_offsets *= _OFFSET_DECAY
             return None
@@ -73,6 +75,9 @@ class SlotFollower:
             count, expected = kernels.follow_bursts(
                 grid, self._scan_for(grid), samples, base, finder.position, hop, found
             )
+        # Among echoes a batch often ends early, and what was copied for the rest is wasted.
+        if count == self._batch_slots or count < most - 1:
+            self._batch_slots = min(max(2 * count, _LEAST_BATCH_SLOTS), self._most_slots)
         if not count:
             return None
         finder.skip(count, expected, float(positions[count - 1]))

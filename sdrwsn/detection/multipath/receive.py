@@ -94,7 +94,7 @@ def track(stretches: Stretches, noise: NoiseFilter, estimator: Estimator, wander
         if len(offered):
             steps.updated[offered] = estimator.update(steps.sent[offered], steps.received[offered])
         # An estimator may also move between updates, by a slope that it has learnt.
-        if not np.array_equal(latest := as_taps(estimator.channel, count), taps):
+        if (latest := as_taps(estimator.channel, count)).tobytes() != taps.tobytes():
             taps = latest
     return steps
 
