@@ -131,8 +131,8 @@ def info(
         if as_json:
             print_json(facts)
         else:
-            for name, text in _describe(facts):
-                print(f"{name:<13}{text}")
+            # In one write, or a reader such as `head` could leave before the last line.
+            print("".join(f"{name:<13}{text}\n" for name, text in _describe(facts)), end="")
 
 
 def convert(
