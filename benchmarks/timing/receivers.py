@@ -77,8 +77,9 @@ def measure_recorded(scratch: Path) -> Iterator[Figure]:
     basis = f"{rounded(rates['auto'])} and {rounded(rates['one'])} MS/s"
     ratio = rates["auto"] / rates["one"]
     yield Figure("The same / with `taps = 1`", basis, ratio, "times", "at least", 0.85)
-    rate = _recorded("sync-burst", 60, scratch, {"": {}})[""]
-    yield Figure("`sync-burst` receiver", _RECORDED.format(60), rate, "MS/s")
+    for name in ("sync-beacon", "sync-burst"):
+        rate = _recorded(name, 200, scratch, {"": {}})[""]
+        yield Figure(f"`{name}` receiver", _RECORDED.format(200), rate, "MS/s")
 
 
 def measure_hard_channels(scratch: Path) -> Iterator[Figure]:

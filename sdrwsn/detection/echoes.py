@@ -3,7 +3,7 @@
 import numpy as np
 
 from sdrwsn._types import Array
-from sdrwsn.detection.spec import ReceiverSpec
+from sdrwsn.detection.spec import SAFE_SHARE, ReceiverSpec
 from sdrwsn.estimation.fit import Fit, stacked
 from sdrwsn.sync.correlator import offset_bank, power
 
@@ -17,8 +17,11 @@ def is_dispersive(flat: Fit, heard: Array, spec: ReceiverSpec) -> bool:
     if count:
         channel = flat.noise.whitener @ flat.channel
         errors = np.linalg.inv(channel.conj().T @ channel + np.eye(count)).diagonal().real
-        limit = spec.least_echo(white.shape[1] * count)
-        if errors.max() * spec.ample_sinr > 1 and _strongest_echo(white, flat.sent, spec) > limit:
+        share, num_terms = 1 / (errors.max() * spec.ample_sinr), white.shape[1] * count
+        limit = spec.least_echo(num_terms)
+        if share > SAFE_SHARE:  # An echo that alone would leave an ample SINR gives this figure.
+            limit = max(limit, num_terms + len(white) * share)
+        if share < 1 and _strongest_echo(white, flat.sent, spec) > limit:
             return True
     if heard.all():
         return False

@@ -21,6 +21,9 @@ _FALSE_ECHO = 1e-4
 # With this SINR from one tap, 20 dB, equalising would mend no bit of QPSK. Without the rule, the
 # ripple of pulses that are cut to 12 symbols would pass for echoes wherever the noise is low.
 _AMPLE_QPSK_SINR = 100.0
+# From this share of it, 14 dB, one bit in millions is wrong. A faint echo is then left alone:
+# slight differences in timing make one in most frames, and equalising it gains about 0.1 dB.
+SAFE_SHARE = 0.25
 # Phase wander allowed for even with perfect oscillators, in radians squared per symbol.
 _LEAST_WANDER = 1e-7
 

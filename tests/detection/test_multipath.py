@@ -88,6 +88,17 @@ def test_a_flat_channel_gives_the_very_result_of_one_tap(level):
     assert auto.tobytes() == one.tobytes()
 
 
+@pytest.mark.parametrize("detector", ["mmse", "sdrwsn:MMSEDetector"], ids=["fast", "plain"])
+@pytest.mark.parametrize(
+    ("echo_db", "snr_db", "equalised"), [(-23, 18, False), (-17, 18, True), (-15, 12, True)]
+)
+def test_an_echo_is_equalised_unless_faint_on_a_safe_frame(detector, echo_db, snr_db, equalised):
+    taps = np.array([1, 10 ** (echo_db / 20)]).reshape(2, 1, 1)
+    keys = {"frame.symbols": 160, "receiver.detector": detector}
+    found, _ = detect(keys, taps, white(10 ** (-snr_db / 20)), count=8)
+    assert found["taps"][:, 16 + 1].any(axis=(1, 2)).tolist() == [equalised] * 8
+
+
 @settings(max_examples=12)
 @given(
     seed=st.integers(0, 2**32),

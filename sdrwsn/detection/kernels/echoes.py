@@ -6,6 +6,7 @@ from sdrwsn._jit import inlined, part
 from sdrwsn._types import Array
 from sdrwsn.detection.kernels.algebra import inverse, product
 from sdrwsn.detection.kernels.training import Search, Training
+from sdrwsn.detection.spec import SAFE_SHARE
 
 
 @inlined
@@ -14,8 +15,12 @@ def is_dispersive(search: Search, training: Training) -> bool:
     limits, bins = search.least_echoes[len(training.live)], len(search.bank) // count
     white = _planes(product(flat.noise.whitener, flat.residual))
     found = False
-    if len(heard) and _least_sinr(product(flat.noise.whitener, flat.channel)) < search.ample_sinr:
-        found = _strongest_echo(white, _planes(flat.sent), search.reach) > limits[len(heard)]
+    if len(heard):
+        share = _least_sinr(product(flat.noise.whitener, flat.channel)) / search.ample_sinr
+        limit = limits[len(heard)]
+        if share > SAFE_SHARE:
+            limit = max(limit, len(white) * len(heard) + white.shape[2] * share)
+        found = share < 1 and _strongest_echo(white, _planes(flat.sent), search.reach) > limit
     unheard = np.ones(count, np.bool_)
     for source in heard:
         unheard[source] = False
