@@ -4,6 +4,7 @@ import gc
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -38,6 +39,7 @@ _NOT_KEPT = (
 )
 _listeners: list[Callable[[KernelCache | None], None]] = []
 _defer: Callable[["Kernel", Any], bool] | None = None
+_is_hurried = ContextVar("is_hurried", default=False)
 _is_falling_back = False  # Guarded by Numba's lock.
 
 
@@ -166,9 +168,24 @@ def deferring_to(takes: Callable[[Kernel, Any], bool]) -> Iterator[None]:
         _defer = None
 
 
+@contextmanager
+def in_a_hurry() -> Iterator[None]:
+    """For a little work, in which a stand-in takes less time than compiling its kernel would."""
+    token = _is_hurried.set(True)
+    try:
+        yield
+    finally:
+        _is_hurried.reset(token)
+
+
 def is_deferred(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether a kernel is being compiled elsewhere for this call, so that a stand-in should run."""
-    if not _defer or not isinstance(function, Kernel) or function.overloads or not function.cache:
+    """Whether a kernel is not ready for this call, and a stand-in should run in its place."""
+    if not isinstance(function, Kernel) or not function.cache:
+        return False
+    if _is_hurried.get():
+        signature = tuple(map(numba.typeof, arguments))
+        return signature not in function.overloads and not function.cache.holds(signature)
+    if not _defer or function.overloads:
         return False
     signature = tuple(map(numba.typeof, arguments))
     if function.cache.holds(signature) or not _defer(function, signature):

@@ -33,6 +33,7 @@ from sdrwsn.diagnosis.spectrum import Band, bands, busiest, stands_out
 from sdrwsn.diagnosis.trial import (
     Tuning,
     attempt,
+    attempt_quickly,
     changed,
     share_of,
     trial_samples,
@@ -183,7 +184,10 @@ class _Enquiry:
         for other in while_time_lasts(others):
             own = within_search(place, other.flowgraph, self._tuning)
             squelched = self._squelched or other.squelched
-            result = attempt(reading.samples, own.tuning, other.flowgraph, squelched)
+            # Another modulation has its own kernel, and a weak link is far likelier just weak.
+            is_long_shot = not is_strong and other.flowgraph.layout.modulation != layout.modulation
+            trying = attempt_quickly if is_long_shot else attempt
+            result = trying(reading.samples, own.tuning, other.flowgraph, squelched)
             if result and works(result, self._share) and result.frames_ok > to_beat:
                 return diagnosis_of(
                     [*reading.findings, *own.findings, other.finding], result.frames_ok

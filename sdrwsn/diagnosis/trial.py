@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from sdrwsn._errors import InputError
+from sdrwsn._jit import in_a_hurry
 from sdrwsn._types import Array
 from sdrwsn.blocks.shift import tuner
 from sdrwsn.config.flowgraph import Derived, Flowgraph
@@ -74,6 +75,15 @@ def attempt(samples: Array, tuning: Tuning, flowgraph: Flowgraph, squelched: boo
     for _ in chain.stream([Chunk(busiest(samples, count), 0)]):
         pass
     return reception.result(0, 0.0)
+
+
+def attempt_quickly(
+    samples: Array, tuning: Tuning, flowgraph: Flowgraph, squelched: bool
+) -> Result | None:
+    """For a long shot, which is not worth compiling for. The stand-in is quick with `ls`."""
+    frozen = changed(flowgraph, {"receiver.estimator": "ls"})
+    with in_a_hurry():
+        return attempt(samples, tuning, frozen, squelched) if frozen else None
 
 
 def while_time_lasts(candidates: Iterable[T]) -> Iterator[T]:

@@ -9,12 +9,13 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy.signal import resample
-from support import ROOT, command, complex_normal
+from support import ROOT, command, complex_normal, transmitted
 from typer.testing import CliRunner
 
 import sdrwsn
 from sdrwsn.cli.app import app
 from sdrwsn.config.loading import bundled_flowgraphs
+from sdrwsn.detection.kernels.frames import detect_frames
 from sdrwsn.diagnosis.excerpts import Loudest
 from sdrwsn.stream.chunk import Chunk
 from sdrwsn.testing import find_captures
@@ -195,6 +196,18 @@ def test_a_weak_link_has_its_snr_and_no_other_cause(air, replay, snr_db):
     diagnosis = replay(air("direct", {"channel.snr_db": snr_db})).diagnosis
     assert (diagnosis.cause, diagnosis.options) == ("weak", [])
     assert diagnosis.figures["snr_db"] == pytest.approx(snr_db, abs=1.5)
+
+
+def test_on_a_weak_link_another_modulation_is_tried_without_its_kernel(replay, monkeypatch):
+    layout = sdrwsn.load_flowgraph("direct", {"frame.modulation": "bpsk"}).layout
+    clean = transmitted(layout, bytes(FRAMES * layout.payload_bytes))
+    noise = 10 ** (-10 / 20) * complex_normal(np.random.default_rng(0), *clean.shape)
+    samples = (0.1 * (clean + noise)).astype(np.complex64)
+    replay(samples, diagnose=False)
+    compiled = set(detect_frames.overloads)
+    monkeypatch.setattr(detect_frames.cache, "holds", lambda _: False)
+    assert replay(samples).diagnosis.remedy == {"overrides": {"frame.modulation": "bpsk"}}
+    assert set(detect_frames.overloads) == compiled
 
 
 def test_a_weak_run_is_told_an_snr_that_works():
