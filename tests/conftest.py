@@ -22,10 +22,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(trylast=True)  # After the markers have left tests out.
 def pytest_collection_modifyitems(items):
     """Gives the second worker, which starts half way, other work while the receiver compiles."""
-    last = {"config", "iq", "radio", "stream", "testbed", "theory", "estimation", "phy"}
-    items.sort(key=lambda item: item.path.parent.name in last)
+    folders = ["iq", "stream", "theory", "estimation", "radio", "testbed"]
+    light = [item for name in folders for item in items if item.path.parent.name == name]
+    rest = [item for item in items if item.path.parent.name not in folders]
+    items[:] = rest[: len(items) // 2] + light + rest[len(items) // 2 :]
 
 
 @pytest.fixture(scope="session")

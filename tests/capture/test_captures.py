@@ -219,6 +219,7 @@ def test_an_excerpt_does_not_claim_the_whole_run_s_results(tmp_path):
         sdrwsn.replay(tmp_path / "part.sigmf", check=True)
 
 
+@pytest.mark.slow
 def test_a_recorder_that_is_killed_leaves_a_capture_that_replays(tmp_path):
     options = ["--frames", 10**6, "--set", "channel.snr_db=20", "--record", tmp_path]
     with subprocess.Popen(command("run", "direct", *options)) as process:

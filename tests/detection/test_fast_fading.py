@@ -25,6 +25,7 @@ def test_it_rests_on_a_still_channel():
     assert result.update_rate <= 0.05
 
 
+@pytest.mark.slow
 def test_smoothing_lowers_the_errors_and_a_replay_agrees(tmp_path):
     keys = AT_4_DB | {"receiver.passes": 2}
     twice = run("fast-fading", keys, frames=10, record=tmp_path)

@@ -168,6 +168,7 @@ def three_hops(tmp_path_factory):
     return folder, run("multipath", {"channel.snr_db": 4}, frames=40, record=folder)
 
 
+@pytest.mark.slow
 def test_three_hops_come_near_the_known_channel(three_hops):
     folder, beacon = three_hops
     one_tap, twice, known = (
@@ -210,6 +211,7 @@ def test_perfect_meets_the_closed_form_for_two_still_taps():
 @pytest.mark.parametrize(
     "estimator", ["beacon", "sm-nlms", "nlms", "rls", f"{ROOT}/examples/nlms.py:Nlms"]
 )
+@pytest.mark.slow
 def test_every_estimator_follows_taps_that_move(estimator):
     keys = TWO_TAPS | {"channel.doppler": 2e-4, "channel.snr_db": 15}
     if "nlms" in estimator and estimator != "sm-nlms":

@@ -209,6 +209,7 @@ def test_a_dask_cluster_that_loses_a_worker(alone, dask_cluster):
     assert result == alone
 
 
+@pytest.mark.slow
 def test_a_dask_worker_needs_none_of_the_users_files(dask_cluster, tmp_path):
     shutil.copy(ROOT / "examples" / "nlms.py", tmp_path / "beside.py")
     (tmp_path / "mine.py").write_text("import beside\nclass Nlms(beside.Nlms): pass")

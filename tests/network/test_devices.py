@@ -52,6 +52,7 @@ def test_three_hop_on_virtual_radios_equals_the_emulator_and_replays(tmp_path):
 
 
 @pytest.mark.usefixtures("virtual_radio")
+@pytest.mark.slow
 def test_multipath_on_virtual_radios_equals_the_emulator():
     settings = {"channel.profile": "etu", "channel.snr_db": 4}
     direct = run("two-hop", settings, frames=20)

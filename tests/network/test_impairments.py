@@ -16,6 +16,7 @@ def test_source_offsets_are_tracked_without_updates():
     assert abs(result.sources[0].cfo_hz - result.sources[1].cfo_hz) > 2000
 
 
+@pytest.mark.slow
 def test_beacons_keep_free_running_nodes_together():
     settings = {"channel.snr_db": 4, "network.sync": "beacon", "radio.ppm": 2.5}
     result = run("three-hop", settings, frames=150)
@@ -27,6 +28,7 @@ def test_beacons_keep_free_running_nodes_together():
     assert abs(result.sources[0].cfo_hz - result.sources[1].cfo_hz) < 200
 
 
+@pytest.mark.slow
 def test_a_follower_finds_the_beacon_again_after_drifting_away():
     settings = {"network.sync": "beacon", "network.relays": [1], "network.warmup_cycles": 1}
     settings |= {"nodes.relay.exact_ppm": 150, "radio.frequency_hz": 100e6, "frame.symbols": 200}

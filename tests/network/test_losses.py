@@ -43,6 +43,7 @@ def stream_through_a_pause(seconds):
         return queued, len(heard), hub.lost["antenna"]
 
 
+@pytest.mark.slow
 def test_a_hub_that_is_paused_for_three_seconds_loses_nothing():
     queued, delivered, lost = stream_through_a_pause(3)
     assert (delivered, lost) == (queued, 0)

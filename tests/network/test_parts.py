@@ -35,6 +35,7 @@ ANY_PORT = "tcp://127.0.0.1:*"
 BURST = np.full((100, 1), 0.5, np.complex64)
 
 
+@pytest.mark.slow
 def test_parts_started_in_any_order_give_what_run_gives(tmp_path):
     settings = {"network.relays": [1], "network.destinations": 2, "channel.snr_db": 6}
     common = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]

@@ -112,6 +112,7 @@ def test_bursts_and_their_precursors_reach_the_air_before_it_is_heard(monkeypatc
     assert min(margins) >= interpolator().reach
 
 
+@pytest.mark.slow
 def test_threads_and_processes_agree_on_multipath():
     settings = {"channel.profile": "eva", "network.relay_delay_cycles": 1}
     threads, processes = (run("two-hop", settings, frames=10, processes=p) for p in (False, True))
@@ -219,6 +220,7 @@ def test_frames_cross_a_measured_channel(rate_hz):
 
 @pytest.mark.parametrize("estimator", ["beacon", "sm-nlms"])
 @pytest.mark.parametrize("snr_db", [10, 25])
+@pytest.mark.slow
 def test_the_varying_bound_tracks_at_its_defaults_at_any_snr(estimator, snr_db):
     keys = {"receiver.estimator": estimator, "channel.snr_db": snr_db, "channel.doppler": 3e-4}
     auto, varying = (

@@ -90,6 +90,7 @@ def test_an_exception_shows_the_users_lines_and_none_of_ours(here, role):
     assert lines[-1].strip() == "return array * (1 // len(array[:0]))"
 
 
+@pytest.mark.slow
 def test_the_command_shows_them_from_another_process_too(here):
     options = [
         "--set",

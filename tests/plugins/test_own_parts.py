@@ -28,6 +28,7 @@ CHAIN = {
 PLACES = ["source.tx_blocks", "relay.rx_blocks", "relay.tx_blocks", "destination.rx_blocks"]
 
 
+@pytest.mark.slow
 def test_an_own_nlms_matches_the_built_in_one_wherever_it_runs(here):
     threads = run("fading", FAST_FADING | OWN_NLMS, frames=8, record="capture")
     builtin = sdrwsn.replay("capture", {"receiver.estimator": "nlms"})  # It keeps the step.
@@ -45,6 +46,7 @@ def test_an_own_nlms_matches_the_built_in_one_wherever_it_runs(here):
 
 
 @pytest.mark.parametrize("step", [-0.1, -0.5])
+@pytest.mark.slow
 def test_an_estimator_with_its_sign_reversed_fails(here, step):
     result = run("fading", OWN_NLMS | {"receiver.estimator_options.step": step}, frames=2)
     assert result.frames_ok == 0
@@ -171,6 +173,7 @@ def test_paths_are_relative_to_the_flowgraph_and_an_edit_is_seen(here, monkeypat
         assert sdrwsn.run(here / "net.toml", frames=2).frames_ok == 2 * by
 
 
+@pytest.mark.slow
 def test_the_command_finds_a_package_in_the_current_folder_from_every_process(here):
     (here / "lab").mkdir()
     (here / "lab" / "__init__.py").touch()
@@ -222,6 +225,7 @@ def test_a_receiver_pickles_in_mid_stream_with_the_users_code(here):
 
 
 @pytest.mark.parametrize("command", [["run"], ["sweep", "--workers", "1"]])
+@pytest.mark.slow
 def test_what_a_part_prints_stays_out_of_the_json(here, command):
     keys = ["network.relays=[1]", "frame.symbols=200"]
     keys += [f"{key}=mine.py:Talkative" for key in ("network.relay", "receiver.detector")]
@@ -238,6 +242,7 @@ def test_a_single_block_needs_no_list(here):
         assert with_blocks(block) == with_blocks([block])
 
 
+@pytest.mark.slow
 def test_the_example_runs_as_its_docstring_says():
     line = (ROOT / "examples" / "nlms.py").read_text().splitlines()[2]
     done = sdrwsn_cli(*line.replace("100", "2").split()[1:], "--json", cwd=ROOT)

@@ -75,6 +75,7 @@ def small_sweep(estimators, **options):
     return sdrwsn.sweep(flowgraph, {"receiver.estimator": estimators}, **options)
 
 
+@pytest.mark.slow
 def test_a_sweep_sets_own_estimators_beside_built_in_ones(here):
     notebook = {"__name__": "__main__"}
     exec((here / "nlms.py").read_text(), notebook)

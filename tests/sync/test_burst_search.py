@@ -52,6 +52,7 @@ def test_steady_bursts_are_timed_exactly_with_few_searches(monkeypatch):
 
 
 @pytest.mark.parametrize("block", [sdrwsn.Synchroniser, sdrwsn.BurstGate])
+@pytest.mark.slow
 def test_weak_missing_and_retuned_bursts_among_steady_ones(block):
     gains, cfos = np.ones(36), np.full(36, 0.01)
     gains[[11, 20]], gains[[14, 15, 23]] = 0.08, 0  # The weak ones are at -2 dB.

@@ -37,6 +37,7 @@ run_tasks({"part": work})
 """
 
 
+@pytest.mark.slow
 def test_the_builtin_supervisor_restarts_a_part_that_is_stuck_but_not_one_that_waits(tmp_path):
     keeper, log = Supervised(tmp_path / "lock"), tmp_path / "log"
     keeper.start([sys.executable, "-c", PART], tmp_path, Care(log, 10_000, 1), {})
