@@ -78,17 +78,13 @@ class FastReceiver(FrameReceiver):
             white.loops.rate,
         )
         unused = np.zeros((0, 0), complex)
-        air = tracking.Air(
-            white.data.astype(np.complex64, order="C"),
-            Noise(unused, unused),
-            loops,
-            training.radio_of_branch,
-            sources,
-        )
+        air = tracking.Air(Noise(unused, unused), loops, training.radio_of_branch, sources)
+        data = np.array([white.data.real.T, white.data.imag.T], np.float32, order="C")
+        detector, points = self._plan.detector, self._plan.points
         channels = white.channels.astype(np.complex64, order="C")
         for channel, span in zip(channels, pairwise([0, *white.ends.tolist()]), strict=True):
             tracker = self._plan.blank._replace(h=channel)
-            tracking.track(tracker, self._plan.detector, self._plan.points, air, span, out, unused)
+            tracking.track(tracker, detector, points, air, data, span, out, unused)
         out.heard[sources], out.cfo[sources] = True, training.offsets[: len(sources)]
         out.channel[np.ix_(live, sources)] = truth.final_channel[np.ix_(live, sources)]
 

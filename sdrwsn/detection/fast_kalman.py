@@ -59,7 +59,7 @@ class KalmanReceiver(FastReceiver):
             self._plan.points,
         )
         room = kernels.Scratch.blank(len(live), count, count * self._constellation.bits_per_symbol)
-        air = Air(branches, noise, rows, radios, sources)
+        air = Air(noise, rows, radios, sources)
         kernels.track(estimator._state, detector, points, air, room, kept, out)
 
         if spec.passes > 1 and (smoothed := smooth_frame(estimator, known, sent, branches)):

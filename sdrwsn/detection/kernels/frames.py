@@ -57,7 +57,7 @@ def detect_frames(plan: Plan, frames: Array, outs: Detection, first: int) -> int
 def _receive(plan: Plan, training: Training, frame: Array, out: Detection) -> None:
     live, levels, radios, sources, offsets, variances, known = training
     num_known, num_radios = known.sent.shape[1], len(offsets) - len(sources)
-    data = _at_unit_power(frame[num_known:], live, levels)
+    data, length = _at_unit_power(frame[num_known:], live, levels), len(frame) - num_known
 
     sent, received = (
         known.sent[:, plan.preamble :].copy(),
@@ -75,9 +75,9 @@ def _receive(plan: Plan, training: Training, frame: Array, out: Detection) -> No
 
         loops = start_loops(offsets, variances, snrs, num_known, sent.shape[1], plan.wander)
         branches = data if num_radios > 1 else whitened(data, noise.whitener)
-        air = Air(branches, noise, loops, radios, sources)
-        kept = np.empty((len(sources) + 2 * len(live), 0 if last else len(data)), np.complex128)
-        track(tracker, plan.detector, plan.points, air, (0, len(data)), out, kept)
+        air = Air(noise, loops, radios, sources)
+        kept = np.empty((len(sources) + 2 * len(live), 0 if last else length), np.complex128)
+        track(tracker, plan.detector, plan.points, air, branches, (0, length), out, kept)
         if not last:
             channel, noise = refit(known, channel, kept)
 
@@ -92,13 +92,13 @@ def _of_frame(outs: Detection, n: int) -> Detection:
 
 @part
 def _at_unit_power(branches: Array, live: Array, levels: Array) -> Array:
-    data = np.empty((len(branches), len(live)), np.complex64)
+    planes = np.empty((2, len(live), len(branches)), np.float32)
     for row in range(len(live)):
         scale = np.float32(1 / levels[row])
-        for n in range(len(data)):
+        for n in range(len(branches)):
             value = branches[n, live[row]]
-            data[n, row] = complex(value.real * scale, value.imag * scale)
-    return data
+            planes[0, row, n], planes[1, row, n] = value.real * scale, value.imag * scale
+    return planes
 
 
 @part

@@ -74,8 +74,8 @@ def has_echoes(search: Search, training: Training) -> bool:
 def track(
     state: State, detector: int, points: Points, air: Air, room: Scratch, kept: Pass, out: Detection
 ) -> None:
-    """`air.data` is not yet whitened, and `kept.received` starts as a copy of it."""
-    _, noise, loops, radio_of_branch, sources = air
+    """`kept.received` starts as the data, and is whitened in place."""
+    noise, loops, radio_of_branch, sources = air
     (num_branches, count), num_symbols = room.h.shape, len(kept.sent)
     num_radios, h = len(loops) - count, state.x[:, :count]
     rotors, turns = np.empty(len(loops), np.complex128), np.empty(len(loops), np.complex128)

@@ -17,12 +17,16 @@ from sdrwsn.detection.kernels.decisions import (
     refine_decisions,
 )
 from sdrwsn.detection.kernels.phase_loops import start_rotors, steer, steer_radios
+from sdrwsn.detection.kernels.quiet import Stretch, add_row, detect_while_quiet, scratch_for
 from sdrwsn.detection.plain import SURE_LLR
 from sdrwsn.detection.spec import Detection
 from sdrwsn.estimation.fit import Noise
-from sdrwsn.estimation.kernels import FROZEN, GAMMA, SM_NLMS, adapt, move_bound
+from sdrwsn.estimation.kernels import BETA, FROZEN, GAMMA, SM_NLMS, adapt, move_bound
 from sdrwsn.phy.constellation import SOFT_BIT_SLOPE
 from sdrwsn.sync.phase_loops import LOOP_SYMBOLS
+
+# After a stretch in which more errors passed the bound, the short cut would end too soon to pay.
+_MOST_DUE = 1
 
 
 class Tracker(NamedTuple):
@@ -35,9 +39,8 @@ class Tracker(NamedTuple):
 
 
 class Air(NamedTuple):
-    """A frame's data, with a row per symbol. With one radio, it is already whitened."""
+    """What a frame's data went through, besides the channel."""
 
-    data: Array
     noise: Noise
     loops: Array
     radio_of_branch: Array
@@ -50,16 +53,18 @@ def track(
     detector: int,
     points: Points,
     air: Air,
+    data: Array,
     span: tuple[int, int],
     out: Detection,
     kept: Array,
 ) -> None:
     """Detect a `span` of the symbols. The tracker and the loops are updated in place.
 
+    `data` is the branches' planes, of shape (2, branches, symbols); with one radio, whitened.
     If `kept` has columns, its rows get the decisions as sent, the whitened branches and errors.
     """
     rule, h, p, state = tracker
-    data, noise, loops, radio_of_branch, sources = air
+    noise, loops, radio_of_branch, sources = air
     (num_branches, count), prior = h.shape, 0.0 if detector == ZF else 1.0
     (first, end), num_radios = span, len(loops) - count
     weights, sinr = np.empty((count, num_branches), h.dtype), np.empty(count, np.float32)
@@ -75,15 +80,28 @@ def track(
     gram, correlation = np.empty((count, count), np.complex128), np.zeros_like(h)
     information = np.empty(count)
     scratch = np.empty((count + 2, num_bits), np.complex128)
+    planes, bound = scratch_for(count), math.inf if rule == FROZEN else state[GAMMA]
+    may_be_quiet = rule == FROZEN or (rule >= SM_NLMS and state[BETA] == 0)
+    may_be_quiet &= detector != ML and num_radios == 1 and not kept.shape[1]
+    num_due = 0
     design(h, prior, gram, weights, sinr)
 
     for start in range(first, end, LOOP_SYMBOLS):
         length = min(LOOP_SYMBOLS, end - start)
         start_rotors(loops, count, rotors, turns)
         phase_errors[:] = 0
-        for n in range(start, start + length):
+        left = start
+        if points is None and may_be_quiet and num_due <= _MOST_DUE:
+            stretch = Stretch(start, length, rotors, turns, phase_errors)
+            left += detect_while_quiet(h, weights, sinr, bound, data, stretch, planes, sources, out)
+            for n in range(start, left):
+                out.bound[n], out.updated[n] = state[GAMMA], False
+            for source in range(count):
+                information[source] = 2.0 * length * sinr[source]
+        num_due = 0
+        for n in range(left, start + length):
             for row in range(num_branches):
-                white[row] = data[n, row]
+                white[row] = complex(data[0, row, n], data[1, row, n])
             if num_radios > 1:
                 steady_and_whiten(white, rotors, turns, count, radio_of_branch, noise.whitener)
 
@@ -100,6 +118,7 @@ def track(
             energy = find_error(h, decided, white, error)
             due = rule != FROZEN and (rule < SM_NLMS or energy > state[GAMMA] ** 2)
             if due:
+                num_due += 1
                 energy = refine_decisions(points, h, rotors, decided, error, energy)
                 due = rule < SM_NLMS or energy > state[GAMMA] ** 2
             for source in range(count):
@@ -198,29 +217,14 @@ def correlate(error: Array, decided: Array, correlation: Array) -> None:
 
 
 @part
-def whitened(received: Array, whitener: Array) -> Array:
+def whitened(planes: Array, whitener: Array) -> Array:
     """What `track` takes for one radio. Several turn within a frame, so it whitens those itself."""
-    count, num_branches = received.shape
-    real, imag = (
-        np.empty((num_branches, count), np.float32),
-        np.empty((num_branches, count), np.float32),
-    )
-    for row in range(num_branches):
-        for n in range(count):
-            real[row, n], imag[row, n] = received[n, row].real, received[n, row].imag
-    result = np.empty((count, num_branches), np.complex64)
-    sum_real, sum_imag = np.empty(count, np.float32), np.empty(count, np.float32)
-    for row in range(num_branches):
-        sum_real[:] = 0
-        sum_imag[:] = 0
+    white, length = np.zeros_like(planes), np.uint64(planes.shape[2])
+    for row in range(len(whitener)):
         for column in range(row + 1):
             weight = np.complex64(whitener[row, column])
-            for n in range(count):
-                sum_real[n] += weight.real * real[column, n] - weight.imag * imag[column, n]
-                sum_imag[n] += weight.real * imag[column, n] + weight.imag * real[column, n]
-        for n in range(count):
-            result[n, row] = complex(sum_real[n], sum_imag[n])
-    return result
+            add_row(white, row, weight, planes, column, np.uint64(0), length)
+    return white
 
 
 @part
