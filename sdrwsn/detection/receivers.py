@@ -99,7 +99,7 @@ class FrameReceiver(ABC):
         out.channel[:], out.heard[sources], out.cfo[sources] = out.taps[centre], True, outcome.cfo
         out.symbols[sources] = _limited(steps.symbols.T)
         out.llr[sources] = _limited(steps.llr.transpose(1, 0, 2).reshape(len(sources), -1))
-        out.error_norm[:] = _limited(np.linalg.norm(steps.error, axis=1))
+        out.error_norm[:] = _limited(np.sqrt(np.vecdot(steps.error, steps.error).real))
         out.bound[:] = np.where(steps.bound < _LARGEST, steps.bound, 0)
         out.updated[:] = steps.updated
         out.training_error_norm[:] = _limited(outcome.training_errors)

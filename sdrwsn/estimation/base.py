@@ -147,6 +147,7 @@ class CheckedEstimator(Estimator):
                 raise InputError(f"{name} holds NaN or infinity in row {row}")
         return self._update(sent, received)
 
+    @np.errstate(over="ignore")
     def _pair(self, sent: ArrayLike, received: ArrayLike) -> tuple[Array, Array]:
         inputs = self._rows("sent", sent, self.num_inputs)
         outputs = self._rows("received", received, self.num_outputs)
@@ -155,8 +156,7 @@ class CheckedEstimator(Estimator):
         return inputs, outputs
 
     def _rows(self, name: str, values: ArrayLike, width: int) -> Array:
-        with np.errstate(over="ignore"):
-            rows = np.asarray(values, self.dtype, order="C")
+        rows = np.asarray(values, self.dtype, order="C")
         if not rows.flags.carray:  # Numba would compile again for read-only or unaligned rows.
             rows = rows.copy()
         if rows.shape == (width,) or (rows.ndim == 1 and width == 1):

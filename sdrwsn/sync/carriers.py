@@ -5,6 +5,7 @@ shape (symbols, sources), and `received` (symbols, branches).
 """
 
 import math
+from functools import lru_cache
 from statistics import median
 
 import numpy as np
@@ -124,7 +125,9 @@ def _peaks(known: Array, received: Array, trials: Array) -> tuple[Array, Array]:
     """
     count, bank = known.shape[1], offset_bank(known, trials)
     offsets, clarity = np.zeros(count), np.full(count, np.nan)
-    matches, energies = received.T @ bank, np.vecdot(received.T, received.T).real
+    parts = np.ascontiguousarray(received).view(float)
+    matches, squares = received.T @ bank, np.einsum("nk,nk->k", parts, parts)
+    energies = squares[::2] + squares[1::2]
     least, removed = _ROUNDING * energies + 1e-300, list[tuple[Array, Array]]()
     for _ in range(count):
         spectra = (1 / np.maximum(energies, least) @ power(matches)).reshape(count, -1)
@@ -148,6 +151,7 @@ def _membership(owners: Array) -> Array:
     return np.arange(owners.max() + 1)[:, None] == owners
 
 
+@lru_cache
 def _ramp(length: int) -> Array:
     return 2 * np.pi * (np.arange(length)[:, None] - (length - 1) / 2)
 

@@ -148,12 +148,18 @@ class Correlator:
 
     def measure(self, samples: Array, around: float, reach: int) -> Peak:
         """The best match within `reach` samples (three symbols at most) of `around`."""
-        near, origin = self._near(*self._read(samples, round(around), 1), round(around))
+        position = round(around)
+        iq, start = self._read(samples, position, 1) if self._resembles_dc else (samples, 0)
+        near, origin = self._near(iq, start, position)
         return self._fitter.fit(near, origin, *self._fitter.best_lag(near, reach)).peak
 
     def turned_words(self, offsets: Array) -> tuple[Array, Array]:
         """The words at `offsets` with unit energy, and how they change per sample of delay."""
         return self._fitter.turned_words(offsets)
+
+    def _measured_window(self, position: int) -> tuple[int, int]:
+        """What `measure` reads of the `window`, whose width is slow to find for many words."""
+        return self.window(position, 1) if self._resembles_dc else self._covering(position, 1)
 
     def _covering(self, first: int, count: int) -> tuple[int, int]:
         return first - self._margin, count + self._span + 2 * self._margin

@@ -233,9 +233,9 @@ class SlotFinder:
         self._expected = position if self.on_grid else None
 
     def _measure(self, correlator: Correlator, buffer: SampleBuffer, around: float) -> Peak:
-        start, length = correlator.window(round(around), 1)
+        start, length = correlator._measured_window(round(around))
         reach = MAX_REACH_SYMBOLS * self._layout.pulse.samples_per_symbol
-        samples = buffer.read(start, length)[:, self._antennas]
+        samples = buffer.peek(start, length)[:, self._antennas]
         return correlator.measure(samples, around - start, reach).shifted(start)
 
     def _take(self, buffer: SampleBuffer, position: float, peak: Peak | None) -> Slot:

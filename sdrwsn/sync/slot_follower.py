@@ -60,9 +60,8 @@ class SlotFollower:
         end = min(buffer.intact_until(base), end)
         # By the finder's own reckoning of what a slot needs, so that chunk size cannot matter.
         most = min(most, (end - base) // layout.slot_samples + 1)
-        samples = np.ascontiguousarray(
-            finder.dc.subtract(buffer.read(base, max(0, end - base))[:, self._antennas])
-        )
+        samples = finder.dc.subtract(buffer.peek(base, max(0, end - base))[:, self._antennas])
+        samples = np.require(samples, np.complex64, ["C", "W"])
         symbols = np.empty((most, layout.sampled_symbols, samples.shape[1]), np.complex64)
         positions, hop = np.empty(most), finder.next_hop
         timing = np.zeros((most, samples.shape[1]))
@@ -92,7 +91,7 @@ class SlotFollower:
             self._grid = kernels.Grid(
                 table=matched.table,
                 lead=matched.reach - 1,
-                strides=np.roll(finder.strides, finder.next_hop),
+                strides=finder.strides[np.arange(layout.num_hops) - finder.next_hop],
                 reach_before=matched.reach - 1 - first_symbol(layout, step),
                 span=matched.span(layout.sampled_symbols, step),
                 step=step,
@@ -100,7 +99,7 @@ class SlotFollower:
                 preamble_index=layout.preamble_index,
                 words=words.T.copy(),
                 slopes=slopes.T.copy(),
-                pseudo_inverse=np.linalg.pinv(words).copy(),
+                pseudo_inverse=np.linalg.inv(words.conj().T @ words) @ words.conj().T,
                 most_unexplained=most_unexplained(_P_VALUE, length, count),
             )
         return self._grid

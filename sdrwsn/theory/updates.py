@@ -1,6 +1,7 @@
 """How often a set-membership estimator updates."""
 
 import math
+from functools import lru_cache
 
 from scipy.special import betaincinv, gammaincc, gammainccinv
 
@@ -55,6 +56,7 @@ def noise_bound(probability: float, noise_power: float, num_outputs: float) -> f
     return math.sqrt(gammainccinv(num_outputs, probability) * noise_power / num_outputs)
 
 
+@lru_cache
 def whitened_bound(probability: float, num_outputs: int, num_residuals: int) -> float:
     """The norm that a whitened noise vector exceeds with `probability`.
 

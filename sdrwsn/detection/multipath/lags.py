@@ -52,7 +52,7 @@ def _gains(gram: Array, fitted: Array, num_rows: int) -> Array:
     size = len(gram) - len(fitted)
     basis = size + np.flatnonzero(fitted)
     along = gram[basis]
-    weights = np.linalg.solve(along[:, basis], along)
+    weights = np.linalg.inv(along[:, basis]) @ along
     energies = np.maximum((gram.diagonal() - np.vecdot(along.T, weights.T)).real, 0)
     shared = gram[:size, size:] - along[:, :size].conj().T @ weights[:, size:]
     noise = energies[:size, None] / (num_rows - len(basis)) + LOADING

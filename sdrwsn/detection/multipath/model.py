@@ -27,9 +27,9 @@ class NoiseFilter(NamedTuple):
     @classmethod
     def predicting(cls, prediction: Array, innovation: Noise) -> "NoiseFilter":
         """`prediction` gives the noise from its stacked past, leaving the `innovation`."""
-        size = len(prediction)
+        whitener = innovation.whitener
         return cls(
-            innovation.whitener @ as_taps(np.c_[np.eye(size), -prediction], size), innovation
+            as_taps(np.hstack([whitener, whitener @ -prediction]), len(whitener)), innovation
         )
 
     @property
@@ -50,10 +50,11 @@ class NoiseFilter(NamedTuple):
 
     def undo(self, whitened: Array) -> Array:
         """The inverse of `after`."""
-        channel, left = np.zeros_like(whitened[: len(whitened) - self.order]), whitened.copy()
+        channel = self.innovation.cholesky @ whitened[: len(whitened) - self.order]
+        later = self.innovation.cholesky @ self.taps[1:]
         for lag in range(len(channel)):
-            channel[lag] = self.innovation.cholesky @ left[lag]
-            left[lag : lag + len(self.taps)] -= self.taps @ channel[lag]
+            for back, tap in enumerate(later[:lag], 1):
+                channel[lag] -= tap @ channel[lag - back]
         return channel
 
 

@@ -38,7 +38,11 @@ def receive(
 ) -> Outcome:
     """Detect the data of a whole `frame`, of shape (symbols and any tail, branches)."""
     live, levels, radio_of_branch, sources, offsets, variances, known, lags = training
-    branches, count, num_known = frame[:, live] / levels, len(sources), len(spec.known)
+    branches, count, num_known = (
+        frame.take(live, axis=1) * (1 / levels),
+        len(sources),
+        len(spec.known),
+    )
     model, training_errors = Model.of(known, count), np.zeros(spec.layout.training)
     snrs = strengths(known.channel, known.noise, radio_of_branch, count)
     word = spec.known[:, sources]
@@ -84,15 +88,16 @@ def track(stretches: Stretches, noise: NoiseFilter, estimator: Estimator, wander
     taps, length = as_taps(estimator.channel, count), _SHORTEST_STRETCH
     while stretches.left:
         now = stretches.take(length, taps, noise)
-        offered = np.arange(now.start, now.stop)
+        offered: slice | Array = now
         if (bound := estimator.bound) is not None:
             steps.bound[now], beyond = bound, progress.error_norms[now] > bound
-            quiet = bound < np.inf and np.count_nonzero(beyond) <= _QUIET_SHARE * len(beyond)
+            num_beyond = np.count_nonzero(beyond)
+            quiet = bound < np.inf and num_beyond <= _QUIET_SHARE * len(beyond)
             length = min(2 * length, longest) if quiet else _SHORTEST_STRETCH
-            if not estimator.needs_every_symbol:
-                offered = offered[progress.trusted[now] | ~beyond]
-        if len(offered):
-            steps.updated[offered] = estimator.update(steps.sent[offered], steps.received[offered])
+            if num_beyond and not estimator.needs_every_symbol:
+                offered = now.start + np.flatnonzero(progress.trusted[now] | ~beyond)
+        if len(sent := steps.sent[offered]):
+            steps.updated[offered] = estimator.update(sent, steps.received[offered])
         # An estimator may also move between updates, by a slope that it has learnt.
         if (latest := as_taps(estimator.channel, count)).tobytes() != taps.tobytes():
             taps = latest
