@@ -19,6 +19,9 @@ _MOST_FOLLOWED, _MOST_REPORTED = 8, 16
 _MOST_MISSES, _CLEAR_SCORE = 4, 4 * PRESENT_SCORE
 # With no more pieces than this, an envelope cannot be following the beat of two tones.
 _FEW_PIECES = 4
+# So many take a tenth of the signal with them, and many times the block's length to fit. What they
+# follow is a narrow modulated signal, which is left in until the next search is due.
+_MOST_PIECES = 256
 
 
 @dataclass(eq=False)
@@ -51,11 +54,14 @@ class ToneCanceller:
         """The strongest that have been heard so far."""
         self._followed: list[Tone] = []
         self._until_search = self._num_pieces = 0
+        self._has_given_up = False
 
     def estimate(self, samples: Array) -> Array | None:
         """The tones in the next block of `samples`, (n, antennas), if it has any."""
         due = self._until_search <= 0
         self._until_search -= len(samples)
+        if self._has_given_up and not due:
+            return None
         # A steady tone that starts anywhere in a block is in its second half.
         if not (due or self._followed or self._search.hints_at_tone(samples[len(samples) // 2 :])):
             return None
@@ -68,6 +74,10 @@ class ToneCanceller:
         mixture.fit()
         if due or not self._followed or self._search.hints_at_tone(mixture.rest, less_dc=True):
             self._add_new_tones(mixture, scale)
+        self._has_given_up = mixture.num_pieces > _MOST_PIECES
+        if self._has_given_up:
+            self._followed, self._num_pieces = [], 0
+            return None
         if mixture.num_pieces > _FEW_PIECES + (0 if due else 2 * self._num_pieces):
             mixture = self._with_close_tones_apart(mixture, scaled)
         self._num_pieces = mixture.num_pieces
@@ -76,7 +86,7 @@ class ToneCanceller:
         return scale * (scaled - mixture.rest) if mixture.num_pieces else None
 
     def _add_new_tones(self, mixture: Mixture, scale: float) -> None:
-        while len(mixture.components) < _MOST_FOLLOWED:
+        while len(mixture.components) < _MOST_FOLLOWED and mixture.num_pieces <= _MOST_PIECES:
             if (frequency := self._search.find(mixture.rest, scale)) is None:
                 return
             mixture.add([frequency])

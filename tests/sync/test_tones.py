@@ -4,11 +4,13 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.signal import resample
 from support import complex_normal, delivered, through, transmitted
 
 import sdrwsn
 from sdrwsn import Chunk
 from sdrwsn.blocks.tone_remover import ToneRemover
+from sdrwsn.sync.tones import ToneCanceller
 from sdrwsn.testing import assert_chunk_size_is_irrelevant
 
 DIRECT = sdrwsn.load_flowgraph("direct")
@@ -78,6 +80,19 @@ def test_tones_that_switch_together_leave_no_spike_where_they_cancel():
     tones = in_slots * (tone(noise, 60e3, 30) + tone(noise, -111e3, 30))
     cleared = ToneRemover(DIRECT.layout, [slice(0, 1)], True)((noise + tones).astype(np.complex64))
     assert abs(cleared - noise).max() < 0.7
+
+
+def test_a_narrow_modulated_signal_is_left_in_and_a_later_tone_is_still_removed():
+    canceller = ToneCanceller(DIRECT.layout, on_grid=True)
+    rng, size = np.random.default_rng(0), canceller.block_samples
+    noise = 0.01 * complex_normal(rng, size, 1)
+    envelopes = resample(complex_normal(rng, 50, 3), size)
+    narrow = (tone(noise, hz, 0) * envelopes[:, [k]] for k, hz in enumerate((-9e4, 2e4, 2e5)))
+    assert canceller.estimate((noise + sum(narrow)).astype(np.complex64)) is None
+    steady = tone(noise, 60e3, 0)
+    estimates = [canceller.estimate((noise + steady).astype(np.complex64)) for _ in range(130)]
+    assert estimates[0] is None
+    np.testing.assert_allclose(estimates[-1], steady, atol=1e-3)
 
 
 def test_without_removal_the_frames_are_lost():
