@@ -29,7 +29,7 @@ from sdrwsn.diagnosis.placement import (
 )
 from sdrwsn.diagnosis.readings import REAL, Reading, clipping, not_numbers, search, swap_finding
 from sdrwsn.diagnosis.sighting import Lookout, Sighting
-from sdrwsn.diagnosis.spectrum import Band, bands, busiest, stands_out
+from sdrwsn.diagnosis.spectrum import Band, bands, busiest, is_gaussian, stands_out
 from sdrwsn.diagnosis.trial import (
     Tuning,
     attempt,
@@ -244,7 +244,7 @@ class _Enquiry:
             return diagnosis_of([Finding("too-short", text, {"samples": count})])
         reading = Reading(self._excerpts[0].samples)
         snr_db = link.heard_snr_db(result) if result.frames_detected > 1 else None
-        if snr_db is None:
+        if snr_db is None and not self._is_emulated:
             snr_db = self._lookout.faint_snr_db(reading.tidy, self._stated, derived.max_cfo)
         if snr_db is None and self._is_emulated and link.emulated_snr_db(derived) < 0:
             snr_db = link.emulated_snr_db(derived)
@@ -253,8 +253,9 @@ class _Enquiry:
         rate_hz, centre_hz = self._tuning.rate_hz, file_map and file_map.frequency
         if centre_hz and (outside := outside_band(centre_hz, rate_hz, derived.frequency_hz)):
             return diagnosis_of([outside])
-        if file_map and (others := [b for b in bands(reading.tidy) if stands_out(reading.tidy, b)]):
-            return diagnosis_of([foreign_signal(others[0], rate_hz)])
+        for band in bands(reading.tidy) if file_map else ():
+            if stands_out(reading.tidy, band) and not is_gaussian(reading.tidy, band):
+                return diagnosis_of([foreign_signal(band, rate_hz)])
         return diagnosis_of([link.no_signal(reading.samples, result.air_seconds)])
 
     def _weak(self, findings: list[Finding], result: Result, snr_db: float) -> Diagnosis | None:

@@ -153,7 +153,7 @@ def outside_band(centre_hz: float, rate_hz: float, wanted_hz: float) -> Finding 
 
 
 def foreign_signal(band: Band, rate_hz: float) -> Finding:
-    symbol_rate_hz, offset_hz = band.symbol_rate * rate_hz, round(band.centre, 2) * rate_hz
+    symbol_rate_hz, offset_hz = band.symbol_rate * rate_hz, round(band.centre, 2) * rate_hz + 0.0
     text = (
         f"the flowgraph does not match the signal: it has {hertz(symbol_rate_hz, 'Bd', 4)} and "
         f"lies about {hertz(offset_hz, digits=3)} from the centre, but has no preamble of sdrwsn's"

@@ -18,6 +18,7 @@ from sdrwsn.diagnosis.values import (
     clipped_share,
     hear_the_same,
     impropriety,
+    is_real,
     likelier_datatypes,
     likely_channels,
     regrouped,
@@ -40,7 +41,7 @@ REAL = Finding(
 )
 
 
-@dataclass
+@dataclass(eq=False)
 class Reading:
     """Samples, and the findings that it takes to read the file so."""
 
@@ -61,6 +62,9 @@ def retyped(excerpt: Excerpt, file_map: FileMap) -> list[tuple[Reading, bool]]:
     datatypes = likelier_datatypes(stored, given)
     if not given.is_complex and stored and given.bits != 24:
         datatypes.append((replace(given, is_complex=True), False))
+    # A converter's few bits leave the lower half of each double zero, which fits singles as well.
+    if (given.kind, given.bits) == ("f", 32) and stored and not excerpt.samples.real.any():
+        datatypes.append((replace(given, bits=64), False))
     readings = []
     for datatype, is_sure in datatypes:
         whole = stored[: len(stored) // datatype.sample_bytes * datatype.sample_bytes]
@@ -190,7 +194,7 @@ def search(
     given = Reading(excerpt.samples)
     types = retyped(excerpt, file_map) if file_map else []
     likeliest = types[0][0] if types and types[0][1] else given
-    readings = [given, *(reading for reading, _ in types)]
+    readings = [likeliest, *(r for r in (given, *dict(types)) if r is not likeliest)]
     counted, others = _regroupings(excerpt, likeliest, file_map) if file_map else ([], [])
 
     # A wrong sign, order or rate can leave a part of the match, so the clearest is taken.
@@ -199,15 +203,18 @@ def search(
     ]
     best = max((sighting.match for _, sighting in sighted), default=0.0)
     found = next((pair for pair in sighted if pair[1].match > 0.9 * best), None)
-    if found and math.isfinite(found[1].rate_tolerance):
+    # Antennas that are read as one stream hold the frames too, at a multiple of the rate. So a
+    # regrouping that needs another rate as well must stand against that rate alone.
+    is_doubtful = found and found[0] not in readings and _is_off_rate(found[1], stated)
+    if found and math.isfinite(found[1].rate_tolerance) and not is_doubtful:
         return found
     is_complex = file_map is not None and file_map.datatype.is_complex
     if not found and is_complex and impropriety(likeliest.samples) > _NEIGHBOURS_ALIKE:
         real = as_one_real_stream(likeliest)
         if sighting := lookout.look(real.tidy, stated):
             return real, sighting
-    rest = [each for each in readings if each is not likeliest][:1]
-    for reading in [found[0]] if found else [*counted[:1], likeliest, *rest]:
+    tried = [found[0]] if found else [*counted[:1], *readings[:2]]
+    for reading in [likeliest, *tried] if is_doubtful else tried:
         for band in _bands_to_try(reading.tidy, stated):
             sighting = lookout.look(reading.tidy, band)
             if sighting and sighting.match > 1.1 * best:
@@ -216,11 +223,17 @@ def search(
     return found or (likeliest, lookout.look(likeliest.tidy, Band(0.0, 1.0)))
 
 
+def _is_off_rate(sighting: Sighting, stated: Band) -> bool:
+    return abs(sighting.band.symbol_rate / stated.symbol_rate - 1) > sighting.rate_tolerance
+
+
 def _regroupings(
     excerpt: Excerpt, reading: Reading, file_map: FileMap
 ) -> tuple[list[Reading], list[Reading]]:
     """With the counts of channels that the samples suggest; and in other orders, or as one."""
     samples, given = reading.samples, reading.samples.shape[1]
+    if is_real(samples):  # Two antennas' I, taken as I and Q, would show a part of the match.
+        return [], []
 
     def counted(channels: int) -> Reading:
         return reading.then(regrouped(samples, channels), channels_finding(channels, given))

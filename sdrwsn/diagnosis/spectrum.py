@@ -15,6 +15,8 @@ _SLOWEST, _FASTEST = 0.002, 0.77
 _LINE_SIGMAS = 6  # Noise stays below this in every one of the 4,096 bins.
 _ROUNDING = 1e-3  # Of the mean: below it, a filtered recording shows only its own artefacts.
 _NUM_LINES, _NUM_BANDS = 12, 3
+# A block lies within a burst, and the margin is what noise leaves of QPSK's departure at -1 dB.
+_KURTOSIS_SAMPLES, _KURTOSIS_MARGIN = 512, 0.15
 _TONE_RATIO = 40  # In one bin of 65,536, noise stays below 16 times its median.
 
 
@@ -99,6 +101,16 @@ def stands_out(samples: Array, band: Band) -> bool:
     inside = density[distance < 0.4 * band.symbol_rate]
     beside = density[(distance > 0.7 * band.symbol_rate) & (distance < 1.5 * band.symbol_rate)]
     return len(inside) > 0 < len(beside) and bool(np.median(inside) > 2 * np.median(beside))
+
+
+def is_gaussian(samples: Array, band: Band) -> bool:
+    """E|x|^4 / (E|x|^2)^2 is 2 for noise through any filter, and at most 1.5 for PSK or QAM."""
+    centred = baseband(busiest(samples, _MEASURED_SAMPLES), band, 2)
+    size = min(_KURTOSIS_SAMPLES, len(centred))
+    powers = np.abs(centred[: len(centred) // size * size].T.reshape(-1, size)).astype(float) ** 2
+    loud = powers[powers.mean(axis=1) >= powers.mean() * (1 - 1e-9)]
+    kurtosis = np.median(np.mean(loud**2, axis=1) / (loud.mean(axis=1) ** 2 + 1e-300))
+    return bool(abs(kurtosis - 2) < _KURTOSIS_MARGIN)
 
 
 def _segments(values: Array, size: int) -> Array:

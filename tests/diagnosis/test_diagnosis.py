@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy.signal import resample
+from scipy.signal import resample, resample_poly
 from support import ROOT, command, complex_normal, transmitted
 from typer.testing import CliRunner
 
@@ -133,6 +133,30 @@ def test_real_samples(air, replay, q):
 
 
 @slow
+def test_real_samples_of_two_antennas_are_not_in_another_order(air, replay):
+    samples = air("two-hop").real.astype("c8")
+    assert replay(samples, flowgraph="two-hop", channels=2).diagnosis.cause == "real-samples"
+
+
+@slow
+def test_a_rate_of_about_twice_the_true_one_is_not_a_channel_count(air, mend):
+    options = {"flowgraph": "two-hop", "channels": 2, "sample_rate": 2.04e6}
+    assert mend(air("two-hop"), "sample-rate", **options).options == ["--rate", "1000000"]
+
+
+@slow
+def test_a_wrong_sign_is_named_though_the_known_symbols_survive_it(air, mend):
+    keys = {"frame.samples_per_symbol": 4}
+    values = stored(air("direct", keys | {"channel.snr_db": 18}), "u1", 100, 128)
+    assert mend(values, "sample-type", datatype="cs8", overrides=keys).remedy["datatype"] == "cu8"
+
+
+@slow
+def test_a_converters_bytes_that_were_saved_as_doubles(air, mend):
+    assert mend(stored(air(), "<f8", 90) / 128, "sample-type").options == ["--format", "cf64"]
+
+
+@slow
 def test_a_real_signal_clear_of_zero_needs_only_its_offset(air, mend):
     samples = moved(air(), 5, 0.2).real.copy()
     diagnosis = mend(samples, "off-centre", datatype="rf32", sample_rate=5e6)
@@ -241,12 +265,18 @@ def test_a_trace_with_path_loss(tmp_path):
         lambda: np.zeros(5000, "c8"),
         pytest.param(lambda: moved(noise(20_000), 3, 0.2), marks=slow),
         pytest.param(lambda: noise(30_000) + moved(np.ones((30_000, 1)), 1, 0.07), marks=slow),
+        pytest.param(lambda: resample_poly(noise(50_000), 4, 1).astype("c8"), marks=slow),
     ],
-    ids=["white", "zeros", "coloured", "tone"],
+    ids=["white", "zeros", "coloured", "tone", "interpolated"],
 )
 def test_noise_is_no_signal(replay, make):
     diagnosis = replay(make()).diagnosis
     assert (diagnosis.cause, diagnosis.options) == ("no-signal", [])
+
+
+def test_sources_that_are_off_are_no_signal_though_relays_send_their_pilots():
+    flowgraph = sdrwsn.load_flowgraph("two-hop", {"nodes.source.off_cycles": [0, 99]})
+    assert sdrwsn.run(flowgraph, frames=20).diagnosis.cause == "no-signal"
 
 
 def test_samples_that_are_not_numbers(replay):
