@@ -109,7 +109,7 @@ def _connect(address: str) -> Any:
         from distributed import Client, Security
         from distributed.comm import resolve_address
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'sdrwsn[dask]'") from None
+        raise InputError("--scheduler needs Dask: pip install distributed") from None
     try:
         # A client given an address that it cannot use hangs, and then fails to close.
         encrypted = resolve_address(address).startswith(("tls://", "wss://"))
