@@ -43,8 +43,8 @@ def turn_directions(
     channel: Array, whitener: Array, radio_of_branch: Array, num_sources: int
 ) -> Array:
     """The part of the whitened channel that turns with each source, then each radio: a row each."""
-    parts = [channel * own for own in _membership(np.arange(channel.shape[1]) % num_sources)]
-    parts += [channel * own[:, None] for own in _membership(radio_of_branch)]
+    of_source = np.arange(channel.shape[1]) % num_sources == np.arange(num_sources)[:, None, None]
+    parts = np.concatenate([channel * of_source, channel * _membership(radio_of_branch)[..., None]])
     return (whitener @ parts).reshape(len(parts), -1)
 
 

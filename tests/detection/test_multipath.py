@@ -7,7 +7,9 @@ from support import ROOT, complex_normal, qpsk_ber, random_qpsk, run
 
 import sdrwsn
 from sdrwsn.detection.multipath.equaliser import design
-from sdrwsn.detection.multipath.kernels import equaliser as kernels
+from sdrwsn.detection.multipath.kernels import equaliser as kernels, lags as lag_kernels
+from sdrwsn.detection.multipath.lags import Rules, grow
+from sdrwsn.estimation.fit import stacked
 
 TWO_TAPS = {"channel.delays_s": [0, 2e-6], "channel.powers_db": [0, -3]}
 
@@ -152,6 +154,18 @@ def test_both_receivers_agree_over_the_air(keys):
     )
     assert 0 < slow.bit_errors == fast.bit_errors
     assert slow.sources[0].sinr_db == pytest.approx(fast.sources[0].sinr_db, abs=1e-3)
+
+
+@given(seed=st.integers(0, 2**32), longest=st.integers(1, 12), sources=st.integers(1, 2))
+@settings(deadline=None, derandomize=True)
+def test_the_compiled_choice_of_lags_is_the_plain_one(seed, longest, sources):
+    rng, lags = np.random.default_rng(seed), range(-8, 9)
+    sent = stacked(random_qpsk(rng, 120, sources), lags)
+    levels = (rng.random(len(lags)) ** 8).repeat(sources)[:, None]
+    received = sent @ (levels * complex_normal(rng, len(levels), 3))
+    both = np.hstack([received + 0.3 * complex_normal(rng, 120, 3), sent])
+    arguments = both.conj().T @ both, 120, Rules(len(lags), 8, sources, longest, 14.0, 11.0)
+    assert lag_kernels.grow(*arguments) == grow(*arguments)
 
 
 def test_a_number_of_taps_is_kept_to_and_has_a_limit():

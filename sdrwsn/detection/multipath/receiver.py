@@ -8,6 +8,7 @@ from sdrwsn._types import Array
 from sdrwsn.detection.detectors import SymbolDetector
 from sdrwsn.detection.estimators import EstimatorMaker
 from sdrwsn.detection.multipath.fast import FastStretches
+from sdrwsn.detection.multipath.kernels.lags import grow
 from sdrwsn.detection.multipath.lags import choose_lags
 from sdrwsn.detection.multipath.perfect import receive_with_truth
 from sdrwsn.detection.multipath.receive import receive
@@ -25,7 +26,9 @@ class MultipathReceiver:
     ) -> None:
         self._spec, self._make_estimator = spec, make_estimator
         self._make_stretches: MakeStretches
+        self._choose_lags = partial(choose_lags)
         if isinstance(detector, str):
+            self._choose_lags = partial(choose_lags, grow=grow)
             self._make_stretches = partial(FastStretches, detector, spec.layout.constellation)
         else:
             self._make_stretches = partial(PlainStretches, detector, spec.layout.constellation)
@@ -37,7 +40,7 @@ class MultipathReceiver:
         frame, tail, spec = record["symbols"], record["tail"], self._spec
         if tail.any():  # Frames that did not come from IQ may have none.
             frame = np.concatenate([frame, tail])
-        training = train(frame, spec, past_offsets, choose_lags)
+        training = train(frame, spec, past_offsets, self._choose_lags)
         if not training or not len(training.sources):
             return None
         if truth:
