@@ -244,7 +244,7 @@ class _Enquiry:
             return diagnosis_of([Finding("too-short", text, {"samples": count})])
         reading = Reading(self._excerpts[0].samples)
         snr_db = link.heard_snr_db(result) if result.frames_detected > 1 else None
-        if snr_db is None and not self._is_emulated:
+        if snr_db is None:
             snr_db = self._lookout.faint_snr_db(reading.tidy, self._stated, derived.max_cfo)
         if snr_db is None and self._is_emulated and link.emulated_snr_db(derived) < 0:
             snr_db = link.emulated_snr_db(derived)

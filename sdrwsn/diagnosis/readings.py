@@ -194,7 +194,8 @@ def search(
     given = Reading(excerpt.samples)
     types = retyped(excerpt, file_map) if file_map else []
     likeliest = types[0][0] if types and types[0][1] else given
-    readings = [likeliest, *(r for r in (given, *dict(types)) if r is not likeliest)]
+    readings = [given, *(reading for reading, _ in types)]
+    readings.sort(key=lambda reading: reading is not likeliest)
     counted, others = _regroupings(excerpt, likeliest, file_map) if file_map else ([], [])
 
     # A wrong sign, order or rate can leave a part of the match, so the clearest is taken.

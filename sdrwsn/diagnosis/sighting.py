@@ -17,6 +17,8 @@ _LOOK_SYMBOLS, _MOST_LOOK_SYMBOLS = 1 << 14, 1 << 17
 _FALSE_ALARM = 1e-13  # For each position, of which all the looks together try about a million.
 _MOST_RATE_ERROR = 0.05  # With more, the word would not have been found.
 _FOLDED_SAMPLES = 1 << 19
+# Relays send their pilots in every slot, and by chance those match as well as frames this weak.
+_PILOTS_MATCH_DB = -14.0
 
 
 class Sighting(NamedTuple):
@@ -115,4 +117,5 @@ class Lookout:
         # Chernoff's bound for a mean of exponentials: under 1e-5 over every position and offset.
         if best <= 1 or num_slots * (best - 1 - math.log(best)) < math.log(period * 17 / 1e-5):
             return None
-        return 10 * math.log10((best - 1) / min(len(layout.known_symbols), 256))
+        snr_db = 10 * math.log10((best - 1) / min(len(layout.known_symbols), 256))
+        return None if layout.relay_groups and snr_db < _PILOTS_MATCH_DB else snr_db

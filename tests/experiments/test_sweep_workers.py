@@ -265,5 +265,5 @@ def test_an_address_that_dask_cannot_use(address, cause):
 
 def test_without_dask_the_error_gives_the_install_line(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(sdrwsn.InputError, match=r"pip install 'sdrwsn\[dask\]'"):
+    with pytest.raises(sdrwsn.InputError, match="pip install distributed"):
         sweep("direct", {}, scheduler="tcp://127.0.0.1:0")

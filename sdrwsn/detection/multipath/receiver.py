@@ -1,5 +1,6 @@
 """The way into this package, which is loaded only once a frame has shown several taps."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -26,7 +27,7 @@ class MultipathReceiver:
     ) -> None:
         self._spec, self._make_estimator = spec, make_estimator
         self._make_stretches: MakeStretches
-        self._choose_lags = partial(choose_lags)
+        self._choose_lags: Callable[..., range] = choose_lags
         if isinstance(detector, str):
             self._choose_lags = partial(choose_lags, grow=grow)
             self._make_stretches = partial(FastStretches, detector, spec.layout.constellation)
