@@ -1,7 +1,5 @@
 """The paper's H_d, measured on the air from the pilots that each transmitter inserts itself."""
 
-from functools import cache
-
 import numpy as np
 
 from sdrwsn._types import Array
@@ -176,6 +174,5 @@ def _stands_out(basis: Array, received: Array, count: int, num_taps: int) -> Arr
     return explained.real.sum(axis=1) @ (1 / noise) > _least_strength(taps[0].size, freedom)
 
 
-@cache
 def _least_strength(num_terms: int, freedom: int) -> float:
     return whitened_bound(_FALSE_SENDER, num_terms, freedom + num_terms - 1) ** 2

@@ -43,7 +43,7 @@ def turn_directions(
     channel: Array, whitener: Array, radio_of_branch: Array, num_sources: int
 ) -> Array:
     """The part of the whitened channel that turns with each source, then each radio: a row each."""
-    of_source = np.arange(channel.shape[1]) % num_sources == np.arange(num_sources)[:, None, None]
+    of_source = _membership(np.arange(channel.shape[1]) % num_sources)[:, None]
     parts = np.concatenate([channel * of_source, channel * _membership(radio_of_branch)[..., None]])
     return (whitener @ parts).reshape(len(parts), -1)
 
@@ -125,9 +125,7 @@ def _peaks(known: Array, received: Array, trials: Array) -> tuple[Array, Array]:
     """
     count, bank = known.shape[1], offset_bank(known, trials)
     offsets, clarity = np.zeros(count), np.full(count, np.nan)
-    parts = np.ascontiguousarray(received).view(float)
-    matches, squares = received.T @ bank, np.einsum("nk,nk->k", parts, parts)
-    energies = squares[::2] + squares[1::2]
+    matches, energies = received.T @ bank, np.vecdot(received.T, received.T).real
     least, removed = _ROUNDING * energies + 1e-300, list[tuple[Array, Array]]()
     for _ in range(count):
         spectra = (1 / np.maximum(energies, least) @ power(matches)).reshape(count, -1)
